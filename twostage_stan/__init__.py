@@ -1,0 +1,1 @@
+"""Exact, fast Bayesian regression for spatial panels."""

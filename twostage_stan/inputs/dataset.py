@@ -1,0 +1,45 @@
+"""A validated panel and its geography: arrays, with sites in one canonical order."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+ResponseKind = Literal["count", "positive", "binary", "real", "successes", "ordinal"]
+Metric = Literal["great-circle", "euclidean"]
+
+
+@dataclass(frozen=True)
+class Panel:
+    sites: tuple[str, ...]
+    times: tuple[str, ...]  # one label for each equally spaced period
+    response: str
+    terms: tuple[str, ...]  # "Intercept" first
+    y: np.ndarray  # (site, time); NaN where missing; ordinal levels are 0, 1, ...
+    x: np.ndarray  # (site, time, term), standardised; NaN only where y is
+    offset: np.ndarray  # (site, time): log exposure, or zeros; NaN only where y is
+    scaling: dict[str, tuple[float, float]] = field(default_factory=dict)  # term: (mean, sd)
+    trials: np.ndarray | None = None  # (site, time), for "successes"
+    levels: tuple[str, ...] = ()  # for "ordinal", lowest first
+
+    @property
+    def observed(self) -> np.ndarray:
+        return ~np.isnan(self.y)
+
+
+@dataclass(frozen=True)
+class Space:
+    edges: np.ndarray | None = None  # (edge, 2) site indices, each pair once, lower first, sorted
+    coords: np.ndarray | None = None  # (site, 2); longitude and latitude if great-circle
+    metric: Metric = "euclidean"
+    shapes: tuple[bytes | None, ...] | None = None  # each site's outline as WKB, for maps
+    crs: str | None = None
+
+
+@dataclass(frozen=True)
+class Dataset:
+    panel: Panel
+    space: Space
+    notices: tuple[str, ...] = ()  # what the user should know about how the files were read
+    recipe: dict[str, Any] = field(default_factory=dict)  # JSON: how to read more data the same way
+    simulated: bool = False
