@@ -1,0 +1,57 @@
+"""The spatial priors. Each is one module here and one template in templates/spatial/."""
+
+from difflib import get_close_matches
+
+from twostage_stan.errors import InputError
+from twostage_stan.inputs.dataset import Space
+from twostage_stan.model.distributions import Distribution
+from twostage_stan.model.spatial.exchangeable import Exchangeable
+from twostage_stan.model.spatial.gp import Dense
+from twostage_stan.model.spatial.icar import Icar
+from twostage_stan.model.spatial.kernels import EXPONENTIAL, MATERN32, MATERN52, Kernel
+from twostage_stan.model.spatial.leroux import Leroux
+from twostage_stan.model.spatial.nearest import Nearest
+from twostage_stan.model.spatial.prior import SpatialPrior
+from twostage_stan.model.spatial.structure import Structure
+from twostage_stan.model.spec import Model
+
+__all__ = ["SPATIAL", "SpatialPrior", "Structure", "resolve_name", "structures"]
+
+
+def _forms(name: str, kernel: Kernel) -> dict[str, SpatialPrior]:
+    return {
+        name: Dense(kernel, on_large_maps=f"{name}-nearest"),
+        f"{name}-dense": Dense(kernel),
+        f"{name}-nearest": Nearest(kernel),
+    }
+
+
+SPATIAL: dict[str, SpatialPrior] = {
+    "icar": Icar(),
+    "leroux": Leroux(),
+    **_forms("gp", EXPONENTIAL),
+    **_forms("matern32", MATERN32),
+    **_forms("matern52", MATERN52),
+    "exchangeable": Exchangeable(),
+}
+
+
+def resolve_name(name: str, n_sites: int) -> str:
+    """The key of `SPATIAL` that a user's choice means on a map of this size.
+
+    >>> resolve_name("gp", 200), resolve_name("gp", 5000)
+    ('gp', 'gp-nearest')
+    """
+    if name not in SPATIAL:
+        guess = "".join(f" Did you mean {close!r}?" for close in get_close_matches(name, SPATIAL, n=1))
+        raise InputError(f"There is no spatial prior {name!r}.{guess} --spatial takes {', '.join(SPATIAL)}.")
+    return SPATIAL[name].stand_in(n_sites) or name
+
+
+def structures(model: Model, space: Space, n_sites: int) -> tuple[Structure, ...]:
+    """Each field's prior as stage two uses it. Fields with equal priors share one object."""
+    built: dict[tuple[str, Distribution | None], Structure] = {}
+    keys = [(field.spatial, field.dependence) for field in model.fields]
+    for name, dependence in dict.fromkeys(keys):
+        built[name, dependence] = SPATIAL[name].structure(space, n_sites, dependence)
+    return tuple(built[key] for key in keys)

@@ -1,0 +1,52 @@
+"""A neighbour graph as matrices."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from twostage_stan.errors import InputError
+from twostage_stan.inputs.dataset import Space
+
+
+def edges_of(space: Space) -> np.ndarray:
+    if space.edges is None:
+        raise InputError(
+            "This spatial prior needs to know which sites are neighbours. "
+            "Give --neighbors, --geometry, or --coords for a lattice."
+        )
+    return np.asarray(space.edges, dtype=np.int64).reshape(-1, 2)
+
+
+def incidence(edges: np.ndarray, n_sites: int) -> sparse.csc_array:
+    """The matrix U that takes each edge's difference. U'U is the graph's Laplacian."""
+    rows = np.repeat(np.arange(len(edges)), 2)
+    signs = np.tile([1.0, -1.0], len(edges))
+    return sparse.csc_array((signs, (rows, edges.ravel())), shape=(len(edges), n_sites))
+
+
+def laplacian(edges: np.ndarray, n_sites: int) -> sparse.csc_array:
+    differences = incidence(edges, n_sites)
+    return sparse.csc_array(differences.T @ differences)
+
+
+def components(edges: np.ndarray, n_sites: int) -> np.ndarray:
+    """Each site's connected component, numbered from 0, or -1 for an island."""
+    from scipy.sparse.csgraph import connected_components
+
+    _, labels = connected_components(abs(laplacian(edges, n_sites)), directed=False)
+    linked = np.bincount(labels)[labels] > 1
+    component = np.full(n_sites, -1, dtype=np.int64)
+    component[linked] = np.unique(labels[linked], return_inverse=True)[1]
+    return component
+
+
+def factorise(precision: sparse.csc_array) -> Any:
+    """The sparse LU factors of a positive definite matrix, in an order that keeps them sparse."""
+    from scipy.sparse.linalg import splu
+
+    return splu(precision, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+
+
+def edge_data(edges: np.ndarray) -> dict[str, Any]:
+    return {"n_edges": len(edges), "edge_from": edges[:, 0] + 1, "edge_to": edges[:, 1] + 1}
