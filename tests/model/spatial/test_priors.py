@@ -71,7 +71,7 @@ def test_leroux_matches_scipy_between_nodes():
     for position in positions(structure.dependence, rng):
         precision = expit(position) * laplacian(BROKEN_MAP.edges, 8) + expit(-position) * np.eye(8)
         exact = normal(np.linalg.inv(precision))
-        field = exact.rvs(random_state=rng)
+        field = exact.rvs(random_state=rng).ravel()
         assert log_density(structure, position, field) == pytest.approx(exact.logpdf(field), abs=1e-4)
 
 
@@ -83,7 +83,7 @@ def test_dense_process_matches_scipy_between_nodes(name, metric):
     structure = SPATIAL[name].structure(space, 150, None)
     for position in positions(structure.dependence, rng):
         exact = normal(covariance(name, space, np.exp(position)))
-        field = exact.rvs(random_state=rng)
+        field = exact.rvs(random_state=rng).ravel()
         assert log_density(structure, position, field) == pytest.approx(exact.logpdf(field), abs=1e-3)
 
 
@@ -95,7 +95,7 @@ def test_nearest_process_is_the_product_of_its_conditionals(name, n_sites):
     structure = SPATIAL[f"{name}-nearest"].structure(space, n_sites, None)
     for position in positions(structure.dependence, rng)[:10]:
         full = covariance(name, space, np.exp(position))
-        field = normal(full).rvs(random_state=rng)
+        field = normal(full).rvs(random_state=rng).ravel()
         assert log_density(structure, position, field) == pytest.approx(vecchia(field, full, space), abs=1e-3)
 
 
