@@ -32,7 +32,7 @@ class Column:
 
     def argument(self) -> str:
         kind = "array[] int" if self.kind == "ints" else self.kind
-        return f"{kind} {self.name}" if "int" in self.kind else f"data {kind} {self.name}"
+        return f"{kind} {self.name}"
 
     def declaration(self, rows: str = "n_rows", sites: str = "") -> str:
         """For one site; or, given the name of their number, for many sites end to end."""

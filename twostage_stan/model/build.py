@@ -1,0 +1,107 @@
+"""From a family, spatial priors and the user's choices to a model with every prior settled."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from twostage_stan.errors import InputError
+from twostage_stan.inputs.dataset import Dataset, Panel
+from twostage_stan.model.distributions import Distribution
+from twostage_stan.model.families import FAMILIES, Family, family_named
+from twostage_stan.model.families.base import UNIFORM_RHO
+from twostage_stan.model.priors import Choices, field_named
+from twostage_stan.model.spatial import SPATIAL, resolve_name
+from twostage_stan.model.spec import Field, Model
+
+_VAGUE = 10.0  # the sd of a field's level or mean
+_HOW_TO_GIVE = {
+    "graph": "neighbours: give --neighbors, --geometry, or --coords for a lattice",
+    "coords": "coordinates: give --coords or --geometry",
+}
+
+
+def build_model(
+    family: str,
+    dataset: Dataset,
+    spatial: str | Mapping[str, str],
+    priors: Mapping[str, str] | None = None,
+    lag: bool = True,
+) -> Model:
+    """`spatial` names one prior for all fields, or maps terms, "rho" and "default" to names.
+
+    `priors` maps keys such as "slope", "variance" or "sd[rain]" to text such as "half_normal(1)".
+    """
+    definition, panel = family_named(family), dataset.panel
+    _check_panel(definition, panel)
+    defaults = definition.defaults(panel)
+    names = [f"beta[{term}]" for term in panel.terms] + ["gamma"] * lag
+    choices = Choices(priors or {}, names, defaults.extras)
+
+    fields = []
+    for name, prior_name in _spatial_names(spatial, names, len(panel.sites)).items():
+        unit, origin = defaults.unit, 0.0
+        if name == "gamma":
+            stage_one, level, unit = choices.take(defaults.gamma, "gamma"), UNIFORM_RHO[definition.link], 1.0
+        elif name == names[0]:
+            stage_one, origin = choices.take(defaults.intercept, "intercept"), defaults.origin
+            level = Distribution("normal", (stage_one.parameters[0], _VAGUE * unit))
+        else:
+            stage_one, level = (
+                choices.take(defaults.slope, "slope"),
+                Distribution("normal", (0, _VAGUE * unit)),
+            )
+        shape, scale = SPATIAL[prior_name].default_variance.parameters
+        field = Field(
+            name=name,
+            label="rho" if name == "gamma" else name,
+            link=definition.link if name == "gamma" else "identity",
+            spatial=prior_name,
+            stage_one=stage_one,
+            level=level,
+            mean=Distribution("normal", (origin, _VAGUE * unit)),
+            variance=Distribution("inverse_gamma", (shape, scale * unit**2)),
+            dependence=None,
+        )
+        fields.append(_with_hyperpriors(field, dataset, choices))
+    extras = tuple(replace(extra, prior=choices.take(extra.prior, extra.name)) for extra in defaults.extras)
+    choices.refuse_unused()
+    return Model(family, lag, tuple(fields), extras)
+
+
+def _check_panel(family: Family, panel: Panel) -> None:
+    if family.response != "count" and np.any(panel.offset[panel.observed]):
+        counts = ", ".join(name for name, other in FAMILIES.items() if other.response == "count")
+        raise InputError(f"--exposure is for counts ({counts}), not --family {family.name}. Remove it.")
+    if family.response == "successes" and panel.trials is None:
+        raise InputError(f"--family {family.name} needs the number of trials. Name its column with --trials.")
+    if family.response == "ordinal" and len(panel.levels) < 2:
+        raise InputError(
+            f"--family {family.name} needs two levels or more, and {panel.response!r} has fewer."
+        )
+
+
+def _spatial_names(spatial: str | Mapping[str, str], fields: list[str], n_sites: int) -> dict[str, str]:
+    given = {"default": spatial} if isinstance(spatial, str) else dict(spatial)
+    default = given.pop("default", None)
+    chosen = {field_named(word, fields, "--spatial"): name for word, name in given.items()}
+    if default is not None:
+        chosen = dict.fromkeys(fields, default) | chosen
+    if missing := [field for field in fields if field not in chosen]:
+        raise InputError(f"--spatial gives no prior for {', '.join(missing)}. Add a default for the rest.")
+    return {field: resolve_name(chosen[field], n_sites) for field in fields}
+
+
+def _with_hyperpriors(field: Field, dataset: Dataset, choices: Choices) -> Field:
+    prior, space = SPATIAL[field.spatial], dataset.space
+    if prior.needs and {"graph": space.edges, "coords": space.coords}[prior.needs] is None:
+        raise InputError(f"--spatial {field.spatial} needs {_HOW_TO_GIVE[prior.needs]}.")
+    if prior.has_mean:
+        field = replace(field, mean=choices.take(field.mean, "mean", field=field.name))
+    else:
+        field = replace(field, level=choices.take(field.level, "level", field=field.name))
+    dependence = prior.default_dependence(space)
+    if dependence is not None and prior.dependence_name is not None:
+        dependence = choices.take(dependence, prior.dependence_name, field=field.name)
+    variance = choices.take(field.variance, "variance", "sd", field=field.name)
+    return replace(field, variance=variance, dependence=dependence)
