@@ -31,9 +31,11 @@ class Panel:
 class Space:
     edges: np.ndarray | None = None  # (edge, 2) site indices, each pair once, lower first, sorted
     coords: np.ndarray | None = None  # (site, 2); longitude and latitude if great-circle
+    # A row of coords is NaN only for a site without data, and only if the model needs no coordinates.
     metric: Metric = "euclidean"
     shapes: tuple[bytes | None, ...] | None = None  # each site's outline as WKB, for maps
     crs: str | None = None
+    unit: str = ""  # of euclidean coordinates, where known: "degrees", "metre"
 
 
 @dataclass(frozen=True)
@@ -43,3 +45,4 @@ class Dataset:
     notices: tuple[str, ...] = ()  # what the user should know about how the files were read
     recipe: dict[str, Any] = field(default_factory=dict)  # JSON: how to read more data the same way
     simulated: bool = False
+    lagged: dict[str, np.ndarray] = field(default_factory=dict)  # column: raw (site, time), for lag()

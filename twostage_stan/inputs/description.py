@@ -1,0 +1,77 @@
+"""What was read, in words."""
+
+import numpy as np
+
+from twostage_stan.inputs.dataset import Dataset, Panel
+from twostage_stan.inputs.graph import components, islands
+from twostage_stan.inputs.wording import counted, listed
+
+
+def uninformative_sites(panel: Panel) -> np.ndarray:
+    """Which sites have an empty or constant series, such as all zeros or all ones."""
+    return ~(np.fmax.reduce(panel.y, axis=1) > np.fmin.reduce(panel.y, axis=1))
+
+
+def _named(panel: Panel, chosen: np.ndarray) -> str:
+    return listed(panel.sites[j] for j in np.flatnonzero(chosen))
+
+
+def data_notices(panel: Panel) -> list[str]:
+    empty, unseen = ~panel.observed.any(axis=1), np.flatnonzero(~panel.observed.any(axis=0))
+    constant = uninformative_sites(panel) & ~empty
+    notices = []
+    if len(unseen):
+        notices.append(
+            f"No site has a response in {counted(len(unseen), 'period')}: {listed(panel.times[t] for t in unseen)}."
+        )
+    if empty.any():
+        notices.append(
+            f"No response at all at {counted(int(empty.sum()), 'site')}, predicted from the others: "
+            f"{_named(panel, empty)}."
+        )
+    if constant.any():
+        notices.append(
+            f"The response is constant at {counted(int(constant.sum()), 'site')}, informed mainly by "
+            f"neighbours: {_named(panel, constant)}."
+        )
+    return notices
+
+
+def describe(dataset: Dataset) -> list[str]:
+    """Lines on the sites, periods, response, gaps and map. The dataset's notices are separate."""
+    from twostage_stan.inputs.times import calendar_of
+
+    panel, space = dataset.panel, dataset.space
+    values, n_sites = panel.y[panel.observed], len(panel.sites)
+    empty = ~panel.observed.any(axis=1)
+    constant = uninformative_sites(panel) & ~empty
+    gaps = (~panel.observed[~empty]).sum(axis=1)
+    spread = f"{values.min():g} to {values.max():g}, mean {values.mean():.4g}" if len(values) else "no values"
+    lines = [
+        f"Sites: {n_sites:,}" + (f", of which {empty.sum():,} without data" if empty.any() else ""),
+        f"Periods: {len(panel.times):,}, from {panel.times[0]} to {panel.times[-1]} "
+        f"in steps of {calendar_of(panel.times).spacing}",
+        f"Response: {panel.response}{' (simulated)' if dataset.simulated else ''}, "
+        f"{counted(len(values), 'value')}, " + (f"levels {listed(panel.levels)}" if panel.levels else spread),
+        f"Terms: {', '.join(panel.terms)}" + (" (standardised)" if panel.scaling else ""),
+        f"Gaps: {counted(int(gaps.sum()), 'missing response')} at {counted(int((gaps > 0).sum()), 'site')}"
+        if gaps.any()
+        else "Gaps: none",
+        f"Constant series: {constant.sum():,} ({_named(panel, constant)})"
+        if constant.any()
+        else "Constant series: none",
+    ]
+    if space.edges is not None:
+        alone = np.isin(np.arange(n_sites), islands(space.edges, n_sites))
+        parts = len(np.unique(components(space.edges, n_sites))) - int(alone.sum())
+        lines += [
+            f"Graph: {counted(len(space.edges), 'link')}, {2 * len(space.edges) / n_sites:.1f} neighbours "
+            f"a site, {counted(parts, 'component')}" + (" and the islands" if alone.any() else ""),
+            f"Islands: {alone.sum():,} ({_named(panel, alone)})" if alone.any() else "Islands: none",
+        ]
+    if space.coords is not None:
+        unit = (
+            "kilometres" if space.metric == "great-circle" else space.unit or "the units of the coordinates"
+        )
+        lines.append(f"Distance: {space.metric}, in {'metres' if unit == 'metre' else unit}")
+    return lines

@@ -1,0 +1,203 @@
+"""Read a Dataset, add to one, or give one another Space."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from twostage_stan.errors import InputError
+from twostage_stan.inputs.coordinates import likely_columns
+from twostage_stan.inputs.dataset import Dataset, Panel, ResponseKind
+from twostage_stan.inputs.description import data_notices
+from twostage_stan.inputs.design import choose_scaling, standardise
+from twostage_stan.inputs.formula import Formula, parse_formula, plain_formula
+from twostage_stan.inputs.layout import Layout, lay_out, read_sites
+from twostage_stan.inputs.limits import check_size
+from twostage_stan.inputs.options import DataOptions
+from twostage_stan.inputs.panel import PanelReader
+from twostage_stan.inputs.responses import narrowest_kind
+from twostage_stan.inputs.sources import open_table
+from twostage_stan.inputs.space import exchange_space, extend_space, read_space
+from twostage_stan.inputs.table import Table
+from twostage_stan.inputs.times import calendar_of, read_times
+from twostage_stan.inputs.wording import counted, shown
+
+_GRAPH_RULES = ("contiguity", "nearest", "snap", "islands")
+_REMEMBERED = (
+    "site",
+    "time",
+    "exposure",
+    "trials",
+    "time_format",
+    "skip_incomplete",
+    "coords",
+    *_GRAPH_RULES,
+)
+
+
+def read_dataset(
+    source: Any, formula: str, options: DataOptions, *, response: ResponseKind, needs: Collection[str]
+) -> Dataset:
+    """Read a panel from a path, a data frame or an xarray Dataset. `needs` may hold "graph" and "coords"."""
+    notices: list[str] = []
+    parsed = parse_formula(formula)
+    table = _open_panel(source, parsed, options, notices)
+    column = read_sites(table, options.site)
+    periods, calendar = read_times(table, options.time, options.time_format)
+    if calendar.length < 2:
+        raise InputError(f"{table.name} has one period, and a panel needs at least two. Check --time.")
+    sites, space = read_space(column, options, needs, notices)
+    layout = lay_out(column, periods, sites, calendar.labels)
+    reader = PanelReader(table, layout, parsed, options, calendar.numbers)
+    panel = reader.read(response)
+    if not panel.observed.any():
+        raise InputError(
+            " ".join([f"No row has a usable {shown(panel.response)}. Check the formula.", *notices])
+        )
+    if absent := int((layout.row[(layout.row >= 0).any(axis=1)] < 0).sum()):
+        notices.append(f"No row for {counted(absent, 'site-period')}; the response there is missing.")
+    scaling = choose_scaling(panel.terms, panel.x, panel.observed, options.scaling)
+    standardise(panel.terms, panel.x, scaling)
+    recipe = {
+        "formula": formula,
+        "response": response,
+        "needs": sorted(needs),
+        "factors": reader.factors,
+        "times": calendar.format,
+        "options": _remembered(options, _REMEMBERED),
+    }
+    notices += data_notices(panel)
+    return Dataset(replace(panel, scaling=scaling), space, _once(notices), recipe, lagged=reader.lagged)
+
+
+def extend_dataset(
+    dataset: Dataset, source: Any, options: DataOptions | None = None, *, require_response: bool = True
+) -> Dataset:
+    """Add later periods or new sites, keeping the saved scaling, factor levels and seasonal phase.
+
+    Options left at their defaults are those of the first reading. Rows may repeat saved ones, but not
+    change them. Without `require_response` the response may be absent, and a table with no time column
+    just adds sites. New sites take their place in the canonical order, so find saved ones by id.
+    """
+    notices: list[str] = []
+    saved, recipe = dataset.panel, dataset.recipe or _implied_recipe(dataset)
+    parsed = (
+        parse_formula(recipe["formula"])
+        if "formula" in recipe
+        else plain_formula(saved.response, saved.terms[1:])
+    )
+    given = options or DataOptions()
+    defaults = {option.name: option.default for option in fields(DataOptions)}
+    inherited = {
+        key: value for key, value in recipe["options"].items() if getattr(given, key) == defaults[key]
+    }
+    if given.neighbors is not None:
+        inherited.pop("nearest", None)
+    names = inherited.pop("coords", None)
+    options = replace(given, **inherited, levels=saved.levels or None)
+    table = _open_panel(source, parsed, replace(options, coords=options.coords or names), notices)
+    if options.coords is None and options.geometry is None and table.shapes is None:
+        names = names if names and all(map(table.has, names)) else likely_columns(table.header)
+        options = replace(options, coords=None if names and saved.response in names else names)
+    column = read_sites(table, options.site, saved.sites)
+    sites, space = extend_space(dataset, column, options, recipe["needs"], notices)
+    check_size(len(sites) * len(saved.times), "site-periods", "The extended panel")
+    if not require_response and not table.has(options.time):
+        panel = _enlarged(saved, sites, saved.times)
+        lagged = {name: _padded(values, saved, panel) for name, values in dataset.lagged.items()}
+        return replace(dataset, panel=panel, space=space, notices=_once(notices), lagged=lagged)
+    earlier = replace(calendar_of(saved.times), format=recipe.get("times", ""))
+    periods, calendar = read_times(table, options.time, options.time_format, earlier)
+    layout = lay_out(column, periods, sites, saved.times + calendar.labels[len(saved.times) :])
+    old = _enlarged(saved, sites, layout.times)
+    history = {name: _padded(values, saved, old) for name, values in dataset.lagged.items()}
+    reader = PanelReader(table, layout, parsed, options, calendar.numbers, recipe["factors"], history)
+    new = reader.read(recipe["response"], require_response or all(map(table.has, parsed.response_columns)))
+    standardise(new.terms, new.x, saved.scaling)
+    panel = _merged(old, new, layout, table)
+    return replace(dataset, panel=panel, space=space, notices=_once(notices), lagged=reader.lagged)
+
+
+def replace_space(dataset: Dataset, options: DataOptions, needs: Collection[str]) -> Dataset:
+    """The same panel with another graph or other coordinates. What the options leave open is kept."""
+    notices: list[str] = []
+    space = exchange_space(dataset, options, needs, notices)
+    recipe = dataset.recipe or _implied_recipe(dataset)
+    redrawn = not np.array_equal(space.edges, dataset.space.edges)  # type: ignore[arg-type]
+    rules = _remembered(options, _GRAPH_RULES) if redrawn else {}
+    recipe = recipe | {"needs": sorted(needs), "options": recipe["options"] | rules}
+    return replace(dataset, space=space, notices=_once(notices), recipe=recipe)
+
+
+def _once(notices: list[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(notices))
+
+
+def _remembered(options: DataOptions, names: Sequence[str]) -> dict[str, Any]:
+    """Options as JSON holds them."""
+    return {name: np.asarray(getattr(options, name)).tolist() for name in names}
+
+
+def _open_panel(source: Any, formula: Formula, options: DataOptions, notices: list[str]) -> Table:
+    named = [options.site, options.time, options.exposure, options.trials, options.graph_ids]
+    expected = [*formula.response_columns, *(name for name, _ in formula.reads), *(options.coords or ())]
+    expected += [name for name in named if isinstance(name, str)]
+    return open_table(source, "the panel", options, expected, notices)
+
+
+def _implied_recipe(dataset: Dataset) -> dict[str, Any]:
+    """The recipe of a Dataset that was built from arrays: its terms are columns."""
+    panel, space = dataset.panel, dataset.space
+    exposed = bool(np.nan_to_num(panel.offset).any())
+    kind = "ordinal" if panel.levels else "successes" if panel.trials is not None else narrowest_kind(panel.y)
+    columns = {
+        "exposure": "population" if exposed else None,
+        "trials": "trials" if kind == "successes" else None,
+    }
+    return {
+        "response": "count" if kind == "binary" and exposed else kind,
+        "needs": ["graph"] if space.edges is not None else ["coords"] if space.coords is not None else [],
+        "factors": {},
+        "options": columns,
+    }
+
+
+def _padded(values: np.ndarray, saved: Panel, larger: Panel) -> np.ndarray:
+    index = {site: j for j, site in enumerate(larger.sites)}
+    padded = np.full((len(larger.sites), len(larger.times), *values.shape[2:]), np.nan)
+    padded[[index[site] for site in saved.sites], : len(saved.times)] = values
+    return padded
+
+
+def _enlarged(saved: Panel, sites: Sequence[str], times: tuple[str, ...]) -> Panel:
+    """The saved panel on more sites and periods, with no data in the new cells."""
+    check_size(len(sites) * len(times) * len(saved.terms), "covariate values", "The extended panel")
+    larger = replace(saved, sites=tuple(sites), times=times)
+    x, offset = _padded(saved.x, saved, larger), _padded(saved.offset, saved, larger)
+    x[..., 0] = 1
+    return replace(
+        larger,
+        y=_padded(saved.y, saved, larger),
+        x=x,
+        offset=offset if saved.offset.any() else np.zeros_like(offset),
+        trials=None if saved.trials is None else _padded(saved.trials, saved, larger),
+    )
+
+
+def _merged(old: Panel, new: Panel, layout: Layout, table: Table) -> Panel:
+    """Saved observations as they were, and the new rows everywhere else."""
+    parts = {}
+    for part, what in (("y", "response"), ("x", "covariates"), ("offset", "exposure"), ("trials", "trials")):
+        before, after = getattr(old, part), getattr(new, part)
+        if before is None:
+            continue
+        fitted = old.observed[..., None] if part == "x" else old.observed
+        if len(changed := np.argwhere(fitted & (np.abs(after - before) > 1e-6 * (1 + np.abs(before))))):
+            site, time = changed[0][:2]
+            raise InputError(
+                f"{table.where(layout.row[site, time])} changes the saved {what} of {layout.cell(site, time)}. "
+                "Give only new rows, or fit the revised data afresh."
+            )
+        parts[part] = np.where(fitted | np.isnan(after), before, after)
+    return replace(old, **parts)
