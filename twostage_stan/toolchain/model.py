@@ -1,5 +1,6 @@
 """CmdStanPy's model, without the fixed costs that outweigh a run of a few milliseconds."""
 
+import os
 from functools import cache
 from pathlib import Path
 from typing import Any, NoReturn
@@ -8,6 +9,9 @@ from cmdstanpy import CmdStanModel
 from cmdstanpy.stanfit import RunSet
 
 from twostage_stan.toolchain.process import StanProcess
+
+# CmdStanPy sets this at each call. Adding a variable is not safe while another thread starts a process.
+os.environ.setdefault("STAN_NUM_THREADS", "1")
 
 
 class _ChainEnded(Exception):
@@ -27,7 +31,7 @@ class LeanModel(CmdStanModel):
     def run(self, **options: Any) -> RunSet:
         """Sample, and return the names of the files that Stan wrote."""
         try:
-            self.sample(chains=1, show_progress=False, **options)
+            self.sample(chains=1, show_progress=False, show_console=False, timeout=None, **options)
         except _ChainEnded as ended:
             return ended.args[0]
         raise RuntimeError("this version of CmdStanPy does not run chains as CmdStanPy 2.0 does")

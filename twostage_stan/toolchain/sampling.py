@@ -27,7 +27,8 @@ def sample(
 ) -> Output:
     """Run one chain, quietly. Several threads may do so at once.
 
-    `data` is a mapping or ready-made JSON, and `options` are those of `CmdStanModel.sample`.
+    `data` is a mapping or ready-made JSON, and `options` are those of `CmdStanModel.sample`, except
+    the ones that concern several chains, files, the console or a timeout.
     `on_iteration` is called, from another thread, with the number of iterations (warm-up included)
     finished since its last call. Stan reports them every `refresh` iterations.
     """

@@ -15,6 +15,26 @@
 
 namespace driver {
 
+// The run of digits at the start of eight characters, found and converted all at once.
+struct Digits {
+  static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__);
+  int count, value;
+
+  Digits(const char* text, bool wanted) {
+    constexpr uint64_t each = 0x0101010101010101;
+    uint64_t word;
+    std::memcpy(&word, text, 8);
+    word = (word * wanted) ^ ('0' * each);
+    const uint64_t above_nine = ((word + 0x76 * each) | word) & 0x80 * each;
+    count = (__builtin_ctzll(above_nine >> 7 | 1ull << 63) + 1) / 8;
+    word = word << (32 - 4 * count) << (32 - 4 * count);  // leading zeros; one shift by 64 is undefined
+    // Join neighbours into numbers of two digits, then four, then eight.
+    word = (word * 10 + (word >> 8)) & 0x00ff00ff00ff00ff;
+    word = (word * 100 + (word >> 16)) & 0x0000ffff0000ffff;
+    value = uint32_t(word * 10000 + (word >> 32));
+  }
+};
+
 class PlainJson : public stan::io::var_context {
  public:
   struct NotPlain {};
@@ -163,6 +183,7 @@ class PlainJson : public stan::io::var_context {
 
   void read_number(Variable& variable) {
     peek();
+    if (read_short_decimal()) return void(variable.integer = false);
     const char* digits = next_ + (*next_ == '-');
     if (!digit(*digits)) return read_non_finite(variable);
     const char* point = digits;
@@ -187,6 +208,25 @@ class PlainJson : public stan::io::var_context {
       value = 0;  // the integer -0 has no sign
     numbers_.push_back(value);
     next_ += last - next_;
+  }
+
+  // Reads a number like -1.2345, with one digit before the point and at most 14 after. Its digits and
+  // its power of ten are then exact doubles, so their quotient is correctly rounded. Signs and lengths
+  // are unpredictable in random numbers, and this is quick because it branches on neither.
+  bool read_short_decimal() {
+    static constexpr double powers[] = {1,   1e1, 1e2,  1e3,  1e4,  1e5,  1e6, 1e7,
+                                        1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14};
+    const bool negative = *next_ == '-';
+    char* first = next_ + negative;
+    if (end_ - first < 20 || !digit(first[0]) || first[1] != '.') return false;
+    const Digits high(first + 2, true), low(first + 10, high.count == 8);
+    const int decimals = high.count + low.count;
+    char* last = first + 2 + decimals;
+    if (decimals == 0 || decimals > 14 || *last == 'e' || *last == 'E') return false;
+    const double whole = ((first[0] - '0') * powers[high.count] + high.value) * powers[low.count] + low.value;
+    numbers_.push_back((1 - 2 * negative) * (whole / powers[decimals]));
+    next_ = last;
+    return true;
   }
 
   void read_non_finite(Variable& variable) {

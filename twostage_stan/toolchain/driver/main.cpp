@@ -1,6 +1,7 @@
 // A main() for Stan programs that CmdStanPy can drive as it does CmdStan's.
 #include <poll.h>
 #include <signal.h>
+#include <sys/mman.h>
 #include <sys/time.h>
 #include <unistd.h>
 
@@ -56,11 +57,17 @@ void exit_with_reader() {
   setitimer(ITIMER_REAL, &timer, nullptr);
 }
 
-// Fresh pages are dear, so keep freed memory for reuse instead of returning it to the kernel.
-void keep_freed_memory() {
+// On large data, page faults would take a third of a short run. So keep freed memory for reuse, and
+// ask for huge pages beyond the first megabytes, which are all that a small run touches.
+void avoid_page_faults() {
 #ifdef __GLIBC__
   mallopt(M_MMAP_MAX, 0);
   mallopt(M_TRIM_THRESHOLD, INT_MAX);
+  constexpr size_t huge = 2 << 20, span = 512 * huge;
+  if (void* heap = std::malloc(span)) {
+    madvise(reinterpret_cast<void*>((uintptr_t(heap) / huge + 2) * huge), span - 2 * huge, MADV_HUGEPAGE);
+    std::free(heap);
+  }
 #endif
 }
 
@@ -121,7 +128,7 @@ int run(const Settings& settings) {
     return 0;
   }
   exit_with_reader();
-  keep_freed_memory();
+  avoid_page_faults();
   auto& model = new_model(*read_json(settings.text("data.file")), settings.integer("seed"), &std::cout);
   CsvWriter csv(settings.text("output.file"), settings.integer("sig_figs"));
   const int status =
