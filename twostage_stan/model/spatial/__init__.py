@@ -1,7 +1,5 @@
 """The spatial priors. Each is one module here and one template in templates/spatial/."""
 
-from difflib import get_close_matches
-
 from twostage_stan.errors import InputError
 from twostage_stan.inputs.dataset import Space
 from twostage_stan.model.distributions import Distribution
@@ -14,6 +12,7 @@ from twostage_stan.model.spatial.nearest import Nearest
 from twostage_stan.model.spatial.prior import SpatialPrior
 from twostage_stan.model.spatial.structure import Structure
 from twostage_stan.model.spec import Model
+from twostage_stan.model.spelling import suggestion
 
 __all__ = ["SPATIAL", "SpatialPrior", "Structure", "resolve_name", "structures"]
 
@@ -43,8 +42,7 @@ def resolve_name(name: str, n_sites: int) -> str:
     ('gp', 'gp-nearest')
     """
     if name not in SPATIAL:
-        guess = "".join(f" Did you mean {close!r}?" for close in get_close_matches(name, SPATIAL, n=1))
-        raise InputError(f"There is no spatial prior {name!r}.{guess} --spatial takes {', '.join(SPATIAL)}.")
+        raise InputError(f"--spatial has no choice {name!r}. {suggestion(name, SPATIAL)}")
     return SPATIAL[name].stand_in(n_sites) or name
 
 

@@ -12,7 +12,7 @@ from twostage_stan.model.spatial.structure import Structure
 
 
 class Exchangeable(SpatialPrior):
-    description = "exchangeable: sites vary independently around one mean, wherever they are"
+    description = "exchangeable prior, in which sites vary independently around one mean"
     template = "exchangeable"
 
     def structure(self, space: Space, n_sites: int, dependence: Distribution | None) -> Structure:

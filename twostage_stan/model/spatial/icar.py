@@ -12,7 +12,7 @@ from twostage_stan.model.spatial.structure import Structure
 
 
 class Icar(SpatialPrior):
-    description = "intrinsic CAR: each site varies around the average of its neighbours"
+    description = "intrinsic CAR, in which a site varies around its neighbours' average"
     template = "icar"
     needs = "graph"
     has_mean = False

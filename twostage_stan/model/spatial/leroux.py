@@ -18,7 +18,7 @@ SPACING = 0.25
 
 
 class Leroux(SpatialPrior):
-    description = "Leroux CAR: between independent sites (lambda 0) and the intrinsic CAR (lambda 1)"
+    description = "Leroux CAR, between independent sites and the intrinsic CAR"
     template = "leroux"
     needs = "graph"
     dependence_name = "lambda"

@@ -83,7 +83,7 @@ class Nearest(GaussianProcess):
         members = np.take_along_axis(near.members, order, axis=1)
         distance = near.distance[np.arange(n_sites)[:, None, None], order[:, :, None], order[:, None, :]]
         return {
-            "max_neighborhood": NEIGHBORS + 1,
+            "width": NEIGHBORS + 1,
             "neighborhood_size": np.sum(members >= 0, axis=1),
             "neighborhood": members + 1,
             f"{self.kernel.name}_local_distance": np.where(np.isinf(distance), 0.0, distance),

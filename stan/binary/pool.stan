@@ -1,0 +1,260 @@
+// The log likelihood of the probit model at many candidates for each of many sites.
+// It has no parameters: run it with the fixed_param sampler, for one draw.
+functions {
+  /** The sd of a residual, given its value `gap` periods earlier. */
+  real step_sd(real rho, int gap) {
+    real variance = 1;
+    for (k in 2:gap) {
+      variance = 1 + square(rho) * variance;
+    }
+    return sqrt(variance);
+  }
+
+  /** c[t] in Z[t] = c[t] + rho^gap[t] * Z[t - 1] + noise, from the mean m of Z. */
+  vector drift(vector m, real rho, array[] int gap) {
+    vector[rows(m)] c = m;
+    for (t in 2:rows(m)) {
+      c[t] -= (gap[t] == 1 ? rho : rho ^ gap[t]) * m[t - 1];
+    }
+    return c;
+  }
+
+  /** A distance from its mean that a residual all but never reaches in so many periods. */
+  real residual_spread(real rho, int n_periods) {
+    return fmin(5.5 * inv_sqrt(1 - square(rho)), 4.5 * sqrt(n_periods));
+  }
+
+  /**
+   * The widest spacing of nodes at which unit normal steps are integrated to 0.0005 in all:
+   * each period errs by 2 * exp(-2 * pi^2 / spacing^2).
+   */
+  real node_spacing(int n) {
+    return pi() * sqrt(2 / log(4000 * fmax(n, 100)));
+  }
+
+  /** How many nodes cover `extent`: a multiple of 8, which fills the processor's vector registers. */
+  int node_count(real extent, real spacing) {
+    int n_nodes = 8;
+    while (n_nodes * spacing < extent) {
+      n_nodes += 8;
+    }
+    return n_nodes;
+  }
+
+  /**
+   * Nodes and weights, as two columns, for integrals over z > 0. This is Ogata's rule, at the zeros
+   * of the Bessel function J0, in r = sqrt(z^2 + 2 * bend * z). The nodes crowd within about `bend`
+   * of zero, where a truncated density can fall steeply, and are `spacing` apart beyond.
+   */
+  matrix half_line_rule(int n_nodes, real spacing, real bend) {
+    // The first three zeros, and their weights, are exact; the rest are asymptotic series.
+    vector[n_nodes] b = pi() * (linspaced_vector(n_nodes, 1, n_nodes) - 0.25);
+    vector[n_nodes] v = inv_square(b);
+    vector[n_nodes] zero = b .* (1 + v .* (0.125 - v .* (0.0807292 - 0.246029 * v)));
+    vector[n_nodes] excess = 1 - v .* (0.125 - v .* (0.242188 - 1.23014 * v));
+    zero[1:3] = [2.404825557696, 5.520078110286, 8.653727912911]';
+    excess[1:3] = [0.982234116722, 0.996095171244, 0.998366122082]';
+    vector[n_nodes] r = spacing / pi() * zero;
+    vector[n_nodes] hypotenuse = sqrt(square(bend) + square(r));
+    return append_col(hypotenuse - bend, spacing * excess .* r ./ hypotenuse);
+  }
+
+  /** exp(-(to[i] - from[j])^2 / 2), kept above exp(-345) because denormal numbers are very slow. */
+  matrix gaussian_kernel(vector to, vector from) {
+    matrix[rows(to), rows(from)] squares
+        = square(to * ones_row_vector(rows(from)) - ones_vector(rows(to)) * from');
+    // (a + 690 - |a - 690|) / 2 is fmin(a, 690), in a form that vectorises.
+    return exp(-0.25 * (squares + 690 - abs(squares - 690)));
+  }
+
+  /** sqrt(2 * pi) times the density at the nodes `to`, one step on from `mass` at the nodes `from`. */
+  vector plain_step(vector mass, vector from, vector to, real c, real rho, int gap) {
+    real scale = step_sd(rho, gap);
+    vector[rows(to)] scaled = to / scale;
+    vector[rows(from)] centre = (c + rho ^ gap * from) / scale;
+    return gaussian_kernel(scaled, centre) * mass / scale;
+  }
+
+  /**
+   * The log probability that Z passes through the given levels, by a forward recursion over the
+   * quadrature nodes, rules[1, level], and their weights, rules[2, level]. Not a number if the
+   * series is too unlikely for double precision.
+   *
+   * The density of a step from z to z' factors as
+   * N(z' - rho * z | 0, 1) * exp(c * z') * exp(-rho * c * z) * exp(-c^2 / 2),
+   * and kernels[move[t]] holds the first factor, so a period costs one product with it and one
+   * exponential per node. Where move[t] is 0, or the factors could overflow, the kernel is built anew.
+   */
+  real forward_pass(vector c, real rho, array[] int gap, array[] int level, array[,] vector rules,
+                    array[] matrix kernels, array[] int move) {
+    int n = rows(c);
+    int n_nodes = rows(rules[1, 1]);
+    real reach = fmax(max(rules[1, size(rules[1])]), -min(rules[1, 1]));
+    array[n] int factored = zeros_int_array(n);
+    vector[n + 1] tilt = zeros_vector(n + 1);  // c where the step is factored
+    real steepest = 0;  // the largest exponent among the factors
+    for (t in 2:n) {
+      real steepness = abs(c[t]) * reach * (level[t] == level[t - 1] ? 1 : 2);
+      if (move[t] > 0 && gap[t] == 1 && steepness < 250) {
+        factored[t] = 1;
+        tilt[t] = c[t];
+        steepest = steepness > steepest ? steepness : steepest;
+      }
+    }
+
+    vector[n_nodes] state;  // the mass at each node, times the next step's exp(-rho * c * z)
+    real log_prob = 0;
+    real last_checked = 0;
+    real surprise = 0;  // minus the log probability of the periods that Z still remembers
+    for (t in 1:n) {
+      int k = level[t];
+      vector[n_nodes] ahead = factored[t] ? kernels[move[t]] * state
+          : t == 1 ? plain_step([1]', [0]', rules[1, k], c[1], rho, gap[1])
+          : plain_step(state, rules[1, level[t - 1]], rules[1, k], c[t], rho, gap[t]);
+      vector[n_nodes] next = ahead .* rules[2, k] .* exp((tilt[t] - rho * tilt[t + 1]) * rules[1, k]);
+      real mass = sum(next);
+      state = next * inv(mass) + 1e-150;  // exp(-345) again
+      log_prob += log(mass) - 0.5 * square(tilt[t]);
+
+      // The floors add at most exp(steepest - 345) to a probability, which only a rare series feels.
+      if (t % 16 == 0 || t == n) {
+        real so_far = log_prob + log(dot_product(state, exp(rho * tilt[t + 1] * rules[1, k])))
+            - 0.5 * t * log(2 * pi());
+        surprise = rho ^ 8 * surprise + last_checked - so_far;
+        last_checked = so_far;
+        if (!(surprise + steepest < 320)) {
+          return not_a_number();
+        }
+      }
+    }
+    return last_checked;
+  }
+
+  /** The same recursion on the log scale: many times slower, but safe for any series. */
+  real forward_pass_in_logs(vector c, real rho, array[] int gap, array[] int level,
+                            array[,] vector rules) {
+    int n_nodes = rows(rules[1, 1]);
+    vector[n_nodes] z = zeros_vector(n_nodes);
+    vector[n_nodes] log_mass = rep_vector(-log(n_nodes), n_nodes);
+    for (t in 1:rows(c)) {
+      real scale = step_sd(rho, gap[t]);
+      vector[n_nodes] centre = (c[t] + rho ^ gap[t] * z) / scale;
+      vector[n_nodes] ahead;
+      z = rules[1, level[t]];
+      for (i in 1:n_nodes) {
+        // log_sum_exp(terms), with those below exp(-50) of the largest raised to that
+        vector[n_nodes] terms = log_mass - 0.5 * square(centre - z[i] / scale);
+        real least = max(terms) - 50;
+        ahead[i] = least + log(sum(exp(0.5 * (terms - least + abs(terms - least)))));
+      }
+      log_mass = ahead + log(rules[2, level[t]] / (scale * sqrt(2 * pi())));
+    }
+    return log_sum_exp(log_mass);
+  }
+
+  /** The nodes (first array) and weights (second) for a negative Z, then for a positive one. */
+  array[,] vector sign_rules(int n_nodes, real spacing, real bend) {
+    matrix[n_nodes, 2] rule = half_line_rule(n_nodes, spacing, bend);
+    return {{-rule[:, 1], rule[:, 1]}, {rule[:, 2], rule[:, 2]}};
+  }
+
+  /**
+   * One site's log likelihood, to about 0.002, with Z integrated out: y[t] = (Z[t] > 0), where
+   * Z[t] = m[t] + rho * (Z[t - 1] - m[t - 1]) + N(0, 1) and m = x * beta.
+   */
+  real probit_log_lik(vector beta, real rho, matrix x, vector side, array[] int gap) {
+    int n = rows(x);
+    vector[n] margin = side .* (x * beta);  // how far the mean lies on the observed side of zero
+    real miss = fmax(-min(margin), 0);
+    real spread = residual_spread(rho, sum(gap));
+    if (!(miss < 50 + 2 * spread)) {
+      return negative_infinity();  // a residual of over 9 sds at the very least
+    }
+
+    // Residuals stay within miss + spread, so any wider margin has the same probability as that one.
+    array[n] int level;
+    array[n] int move;
+    for (t in 1:n) {
+      if (margin[t] > miss + spread) {
+        margin[t] = miss + spread;
+      }
+      level[t] = side[t] > 0 ? 2 : 1;
+      move[t] = t > 1 && side[t] != side[t - 1] ? 2 : 1;
+    }
+    vector[n] m = side .* margin;
+    vector[n] c = drift(m, rho, gap);
+    real reach = max(margin) + miss + spread;
+    real bend = 2.5 + 0.8 * fmin(max(abs(c)), 2 * miss);
+    real extent = sqrt(reach * (reach + 2 * bend));
+
+    int n_nodes = node_count(extent, node_spacing(n));
+    array[2, 2] vector[n_nodes] rules = sign_rules(n_nodes, extent / n_nodes, bend);
+    array[max(move)] matrix[n_nodes, n_nodes] kernels;
+    kernels[1] = gaussian_kernel(rules[1, 2], rho * rules[1, 2]);  // the sign is kept
+    if (size(kernels) == 2) {
+      kernels[2] = gaussian_kernel(rules[1, 2], rho * rules[1, 1]);  // the sign changes
+    }
+    real log_lik = forward_pass(c, rho, gap, level, rules, kernels, move);
+    if (!is_nan(log_lik)) {
+      return log_lik;
+    }
+
+    // So unlikely a series is pressed hard against zero, and needs finer nodes too.
+    int n_fine = node_count(extent, 0.8);
+    array[2, 2] vector[n_fine] fine = sign_rules(n_fine, extent / n_fine, bend);
+    return forward_pass_in_logs(c, rho, gap, level, fine);
+  }
+
+  /** The log likelihood of one site at each of its candidates, which lie end to end. */
+  vector pool_log_lik(vector candidates, matrix x, array[] int y, array[] int gap) {
+    int n_rows = rows(x);
+    int n_terms = cols(x);
+    int width = n_terms + 1;
+    vector[n_rows] side = 2 * to_vector(y) - 1;  // the sign of Z
+
+    vector[rows(candidates) %/% width] log_lik;
+    for (k in 1:rows(log_lik)) {
+      int start = (k - 1) * width;
+      vector[n_terms] beta = segment(candidates, start + 1, n_terms);
+      real rho = inv_logit(candidates[start + n_terms + 1]);
+      log_lik[k] = probit_log_lik(beta, rho, x, side, gap);
+    }
+    return log_lik;
+  }
+}
+data {
+  int<lower=1> n_sites;
+  int<lower=0> n_rows;  // observed responses, in order of site and time
+  int<lower=1> n_terms;
+  array[n_sites] int<lower=0> n_observed;  // rows of each site
+  matrix[n_rows, n_terms] x;  // covariates, with a leading column of ones
+  array[n_rows] int<lower=0, upper=1> y;  // the response
+  array[n_rows] int<lower=1> gap;  // periods since the site's last observation, or since the start
+
+  // Unconstrained candidates, site after site. Each is beta, rho.
+  array[n_sites] int<lower=1> n_candidates;
+  vector[sum(n_candidates) * (n_terms + 1)] candidates;
+}
+transformed data {
+  int width = n_terms + 1;
+  array[n_sites] int last = cumulative_sum(n_observed);
+  array[n_sites] int first;
+  for (i in 1:n_sites) {
+    first[i] = last[i] - n_observed[i] + 1;
+  }
+}
+generated quantities {
+  vector[sum(n_candidates)] log_lik;
+  {
+    int done = 0;
+    for (i in 1:n_sites) {
+      int n = n_candidates[i];
+      vector[n * width] site_candidates = segment(candidates, done * width + 1, n * width);
+      matrix[n_observed[i], n_terms] site_x = x[first[i]:last[i]];
+      array[n_observed[i]] int site_y = y[first[i]:last[i]];
+      array[n_observed[i]] int site_gap = gap[first[i]:last[i]];
+      log_lik[(done + 1):(done + n)] = pool_log_lik(site_candidates, site_x, site_y, site_gap);
+      done += n;
+    }
+  }
+}

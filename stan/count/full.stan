@@ -1,0 +1,211 @@
+// The full zinb model: all sites at once, each field under its spatial prior.
+//
+// A spatial prior turns a field into `rank` contrasts that are independent normal(0, variance), so
+//   log density = log_det - rank / 2 * log(variance) - squares / (2 * variance),
+// where `squares` is the contrasts' sum of squares and `log_det` their log Jacobian, if it varies.
+functions {
+  /**
+   * rho times the residual of the period before. There is none at the first observation. A missing
+   * period's residual is taken as rho times the one before it, so the term decays over a gap.
+   */
+  vector lag_term(vector residual, real rho, array[] int gap, int longest_gap) {
+    int n = rows(residual);
+    vector[n] term = rho * append_row(0, head(residual, n - 1));
+    if (longest_gap > 1) {
+      for (t in 2:n) {
+        if (gap[t] > 1) {
+          term[t] *= rho ^ (gap[t] - 1);
+        }
+      }
+    }
+    return term;
+  }
+
+  /** For each count in rising order, how many from there on are equal to it. */
+  array[] int ties_ahead(array[] int y) {
+    int n = size(y);
+    array[n] int sorted = sort_asc(y);
+    array[n] int ties = ones_int_array(n);
+    for (back in 1:(n - 1)) {
+      if (sorted[n - back] == sorted[n - back + 1]) {
+        ties[n - back] += ties[n - back + 1];
+      }
+    }
+    return ties;
+  }
+
+  /** The sum of log(Gamma(count + dispersion) / Gamma(dispersion)), each distinct count taken once. */
+  real sum_log_rising(real dispersion, vector count, array[] int ties) {
+    real log_gamma = lgamma(dispersion);
+    real total = 0;
+    int k = count[1] == 0 ? ties[1] + 1 : 1;
+    while (k <= rows(count)) {
+      if (dispersion > 1e6) {  // the plain difference would cancel
+        total += ties[k] * (lgamma(count[k]) - lbeta(count[k], dispersion));
+      } else {
+        total += ties[k] * (lgamma(count[k] + dispersion) - log_gamma);
+      }
+      k += ties[k];
+    }
+    return total;
+  }
+
+  /**
+   * One site's log likelihood: y[t] is 0 with probability zero_inflation, and otherwise
+   * neg_binomial_2(mu[t], dispersion), where
+   * log mu[t] = m[t] + rho * (log max(y[t - 1], 0.5) - m[t - 1]), with m = log_exposure + x * beta.
+   */
+  real zinb_log_lik(vector beta, real rho, real dispersion, real zero_inflation, matrix x,
+                    vector log_exposure, vector log_y, int longest_gap, array[] int order,
+                    vector count, array[] int ties, real log_factorial, array[] int gap) {
+    int n = rows(x);
+    vector[n] m = log_exposure + x * beta;
+    vector[n] residual = log_y - m;
+    vector[n] log_mu = m + lag_term(residual, rho, gap, longest_gap);
+
+    // With odds = mu / dispersion, the negative binomial's log probability is
+    // log_rising - log(y!) + y * log(odds) - (y + dispersion) * log(1 + odds).
+    vector[n] log_odds = log_mu[order] - log(dispersion);
+    vector[n] odds_plus_one = exp(log_odds) + 1;
+    // log is many times faster than log1p, and its rounding shows only times a huge dispersion.
+    vector[n] log1p_odds = dispersion > 1e6 ? log1p_exp(log_odds) : log(odds_plus_one);
+    real total = sum_log_rising(dispersion, count, ties) - log_factorial
+        + dot_product(count, log_odds - log1p_odds);
+
+    int n_zero = count[1] == 0 ? ties[1] : 0;
+    if (n_zero > 0) {
+      total += sum(log(zero_inflation
+          + (1 - zero_inflation) * exp(-dispersion * head(log1p_odds, n_zero))));
+    }
+    if (n_zero < n) {
+      total += (n - n_zero) * log(1 - zero_inflation) - dispersion * sum(tail(log1p_odds, n - n_zero));
+    }
+    return total;
+  }
+
+  /** A field's average over each connected component of the map. */
+  vector component_means(vector field, array[] int members, array[] int component_size) {
+    vector[size(component_size)] means;
+    int start = 1;
+    for (c in 1:size(component_size)) {
+      means[c] = mean(field[segment(members, start, component_size[c])]);
+      start += component_size[c];
+    }
+    return means;
+  }
+
+  /** The contrasts' log density with an inverse-gamma variance integrated out, which mixes better. */
+  real integrate_variance(int rank, real squares, array[] real prior) {
+    return -(prior[1] + 0.5 * rank) * log(prior[2] + 0.5 * squares);
+  }
+
+  /** A draw of that variance, given the contrasts. */
+  real variance_rng(int rank, real squares, array[] real prior) {
+    return inv_gamma_rng(prior[1] + 0.5 * rank, prior[2] + 0.5 * squares);
+  }
+}
+data {
+  int<lower=1> n_sites;
+  int<lower=0> n_rows;  // observed responses, in order of site and time
+  int<lower=1> n_terms;
+  array[n_sites] int<lower=0> n_observed;  // rows of each site
+  matrix[n_rows, n_terms] x;  // covariates, with a leading column of ones
+  array[n_rows] int<lower=0> y;  // the count
+  vector[n_rows] log_exposure;  // zeros if there is no exposure
+  array[n_rows] int<lower=1> gap;  // periods since the site's last observation, or since the start
+  int<lower=0, upper=n_sites> n_active;
+  array[n_active] int<lower=1, upper=n_sites> active;  // the sites that have any rows
+
+  int<lower=0> n_edges;  // pairs of neighbours, each once
+  array[n_edges] int<lower=1, upper=n_sites> edge_from;
+  array[n_edges] int<lower=1, upper=n_sites> edge_to;
+  int<lower=0> n_components;  // connected groups of two sites or more
+  array[n_components] int<lower=2> component_size;
+  array[sum(component_size)] int<lower=1, upper=n_sites> members;  // component after component
+  int<lower=0> n_islands;  // sites without neighbours
+  array[n_islands] int<lower=1, upper=n_sites> islands;
+
+  // The parameters of each prior
+  array[n_terms, 2] real beta_variance_prior;  // shape, scale
+  array[n_terms, 2] real beta_level_prior;  // mean, sd
+  array[n_terms, 2] real beta_island_prior;  // mean, sd
+  array[2] real gamma_variance_prior;  // shape, scale
+  array[2] real gamma_level_prior;  // location, scale
+  array[2] real gamma_island_prior;  // location, scale
+  array[2] real dispersion_prior;  // shape, rate
+  array[2] real zero_inflation_prior;  // lower, upper
+}
+transformed data {
+  array[n_sites] int last = cumulative_sum(n_observed);
+  array[n_sites] int first;
+  for (i in 1:n_sites) {
+    first[i] = last[i] - n_observed[i] + 1;
+  }
+  vector[n_rows] log_y;
+  array[n_sites] int longest_gap;
+  array[n_rows] int order;  // the rows by rising count
+  vector[n_rows] count;
+  array[n_rows] int ties;
+  array[n_sites] real log_factorial;
+  for (i in 1:n_sites) {
+    if (n_observed[i] > 0) {
+      log_y[first[i]:last[i]] = log(fmax(to_vector(y[first[i]:last[i]]), 0.5));
+      longest_gap[i] = max(gap[first[i]:last[i]]);
+      order[first[i]:last[i]] = sort_indices_asc(y[first[i]:last[i]]);
+      count[first[i]:last[i]] = sort_asc(to_vector(y[first[i]:last[i]]));
+      ties[first[i]:last[i]] = ties_ahead(y[first[i]:last[i]]);
+      log_factorial[i] = sum(lgamma(to_vector(y[first[i]:last[i]]) + 1));
+    }
+  }
+  int beta_rank = n_sites - n_islands - n_components;
+  int gamma_rank = n_sites - n_islands - n_components;
+}
+parameters {
+  matrix[n_sites, n_terms] beta;
+  vector[n_sites] gamma;  // rho = tanh(gamma)
+  vector<lower=0>[n_active] dispersion;
+  vector<lower=0, upper=1>[n_active] zero_inflation;
+}
+transformed parameters {
+  // The prior of beta is the intrinsic CAR, in which a site varies around its neighbours' average.
+  vector[n_terms] beta_squares;
+  for (k in 1:n_terms) {
+    beta_squares[k] = dot_self(beta[edge_from, k] - beta[edge_to, k]);
+  }
+
+  // The prior of gamma is the intrinsic CAR, in which a site varies around its neighbours' average.
+  real gamma_squares;
+  gamma_squares = dot_self(gamma[edge_from] - gamma[edge_to]);
+}
+model {
+  for (k in 1:n_terms) {
+    target += integrate_variance(beta_rank, beta_squares[k], beta_variance_prior[k]);
+    vector[n_components] beta_level = component_means(beta[:, k], members, component_size);
+    beta_level ~ normal(beta_level_prior[k, 1], beta_level_prior[k, 2]);
+    beta[islands, k] ~ normal(beta_island_prior[k, 1], beta_island_prior[k, 2]);
+  }
+
+  target += integrate_variance(gamma_rank, gamma_squares, gamma_variance_prior);
+  vector[n_components] gamma_level = component_means(gamma, members, component_size);
+  gamma_level ~ logistic(gamma_level_prior[1], gamma_level_prior[2]);
+  gamma[islands] ~ logistic(gamma_island_prior[1], gamma_island_prior[2]);
+
+  dispersion ~ gamma(dispersion_prior[1], dispersion_prior[2]);
+  zero_inflation ~ uniform(zero_inflation_prior[1], zero_inflation_prior[2]);
+  for (j in 1:n_active) {
+    int i = active[j];
+    target += zinb_log_lik(beta[i]', tanh(gamma[i]), dispersion[j], zero_inflation[j],
+                           x[first[i]:last[i]], log_exposure[first[i]:last[i]],
+                           log_y[first[i]:last[i]], longest_gap[i], order[first[i]:last[i]],
+                           count[first[i]:last[i]], ties[first[i]:last[i]], log_factorial[i],
+                           gap[first[i]:last[i]]);
+  }
+}
+generated quantities {
+  vector[n_terms] beta_variance;
+  for (k in 1:n_terms) {
+    beta_variance[k] = variance_rng(beta_rank, beta_squares[k], beta_variance_prior[k]);
+  }
+  real gamma_variance;
+  gamma_variance = variance_rng(gamma_rank, gamma_squares, gamma_variance_prior);
+}

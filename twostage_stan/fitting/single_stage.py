@@ -1,0 +1,161 @@
+"""NUTS on the full model: the reference for the other methods, and their baseline for speed."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from twostage_stan.codegen.full import field_groups, full_data, full_program, hyperpriors
+from twostage_stan.inputs.dataset import Dataset
+from twostage_stan.model.families import FAMILIES
+from twostage_stan.model.spec import Model
+from twostage_stan.progress import SILENT, Advance, Progress
+from twostage_stan.stage_one.executor import Executor
+from twostage_stan.toolchain import Output, executable, sample, to_json
+
+_STATS = {
+    "diverging": ("divergent__", bool),
+    "tree_depth": ("treedepth__", int),
+    "energy": ("energy__", float),
+    "lp": ("lp__", float),
+    "step_size": ("stepsize__", float),
+    "n_steps": ("n_leapfrog__", int),
+    "acceptance_rate": ("accept_stat__", float),
+}
+MAX_TREE_DEPTH = 10
+_DIGITS = 9  # far below Monte Carlo error, and half the output of exact doubles
+
+
+@dataclass(frozen=True)
+class SingleStage:
+    points: np.ndarray  # (chain, draw, site, parameter), unconstrained; 0 for extras of sites without data
+    hyper: dict[str, np.ndarray]  # (chain, draw) each, with keys such as "variance[beta[rain]]"
+    sample_stats: dict[str, np.ndarray]  # (chain, draw) each, under ArviZ's names
+
+
+class _Ticker:
+    """Carries a chain's iterations to the progress display. A copy sent to another machine is silent."""
+
+    def __init__(self, advance: Advance | None = None) -> None:
+        self.advance, self.count = advance, 0
+
+    def __call__(self, iterations: int) -> None:
+        if self.advance:
+            self.count += iterations
+            self.advance(iterations)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Ticker, ()
+
+
+@dataclass(frozen=True)
+class _Chain:
+    model: Model
+    data: bytes
+    active: np.ndarray  # (site,) bool: has data
+    options: dict[str, Any]
+    ticker: _Ticker
+
+
+def run_single_stage(
+    model: Model,
+    dataset: Dataset,
+    executor: Executor,
+    *,
+    seed: int,
+    chains: int,
+    warmup: int,
+    draws: int,
+    progress: Progress = SILENT,
+) -> SingleStage:
+    executable(full_program(model), progress)
+    data = to_json(full_data(model, dataset))
+    active = dataset.panel.observed.sum(axis=1) > 0
+    centre, sd = FAMILIES[model.family].start(model, dataset.panel)
+    common = {
+        "iter_warmup": warmup,
+        "iter_sampling": draws,
+        "max_treedepth": MAX_TREE_DEPTH,
+        "refresh": max((warmup + draws) // 500, 1),
+        "sig_figs": _DIGITS,
+    }
+    results = []
+    with progress.task("Sampling the full model", chains * (warmup + draws)) as advance:
+        tasks = []
+        for rng in np.random.default_rng(seed).spawn(chains):
+            inits = initial_values(
+                model, centre + np.minimum(sd, 0.5) * rng.normal(size=sd.shape), active, rng
+            )
+            options = common | {"seed": int(rng.integers(2**31)), "inits": inits}
+            tasks.append(_Chain(model, data, active, options, _Ticker(advance)))
+        for task, result in zip(tasks, executor.map(_run_chain, tasks, in_process=True), strict=True):
+            advance(warmup + draws - task.ticker.count)
+            results.append(result)
+    return SingleStage(
+        np.concatenate([result.points for result in results]),
+        _joined([result.hyper for result in results]),
+        _joined([result.sample_stats for result in results]),
+    )
+
+
+def initial_values(
+    model: Model, points: np.ndarray, active: np.ndarray, rng: np.random.Generator
+) -> dict[str, Any]:
+    """Stan's inits for these (site, parameter) points. It draws any latent variables itself."""
+    n_terms = len(model.fields) - model.lag
+    inits: dict[str, Any] = {"beta": points[:, :n_terms]}
+    if model.lag:
+        inits["gamma"] = points[:, n_terms]
+    for column, extra in enumerate(model.extras, start=len(model.fields)):
+        inits[extra.name] = extra.constrain(points[active, column])
+    for group in field_groups(model):
+        values = points[:, group.columns or (n_terms,)]
+        starts = {"mean": values.mean(axis=0), "sd": values.std(axis=0) + 1e-3}
+        if role := group.spatial.dependence_name:
+            # A decay's bounds are orders of magnitude apart, and it is seldom near the upper one.
+            low, high = np.array([hyperpriors(field)[role].parameters for field in group.fields]).T
+            floor = np.where(low > 0, low, high / 10)
+            starts[role] = floor * (high / floor) ** rng.uniform(0.2, 0.6, len(low))
+        for role in starts.keys() & group.priors.keys():
+            inits[f"{group.name}_{role}"] = starts[role] if group.columns else starts[role][0]
+    return inits
+
+
+def _run_chain(chain: _Chain) -> SingleStage:
+    output = sample(full_program(chain.model), chain.data, on_iteration=chain.ticker, **chain.options)
+    return SingleStage(
+        _points(chain.model, output, chain.active)[np.newaxis],
+        {name: values[np.newaxis].copy() for name, values in _hyperparameters(chain.model, output).items()},
+        {name: output.variable(column)[np.newaxis].astype(kind) for name, (column, kind) in _STATS.items()},
+    )
+
+
+def _points(model: Model, output: Output, active: np.ndarray) -> np.ndarray:
+    beta = output.variable("beta")
+    points = np.zeros((*beta.shape[:2], len(model.labels)))
+    points[..., : beta.shape[2]] = beta
+    if model.lag:
+        points[..., beta.shape[2]] = output.variable("gamma")
+    for column, extra in enumerate(model.extras, start=len(model.fields)):
+        values = output.variable(extra.name)
+        # A value that was rounded to 1 on its way out must stay finite.
+        below_one = np.minimum(values, 1 - 10.0**-_DIGITS)
+        points[:, active, column] = np.log(values) if extra.support == "positive" else logit(below_one)
+    return points
+
+
+def _hyperparameters(model: Model, output: Output) -> dict[str, np.ndarray]:
+    by_field: dict[str, dict[str, np.ndarray]] = {field.name: {} for field in model.fields}
+    for group in field_groups(model):
+        for role in filter(
+            None, ("variance", group.spatial.has_mean and "mean", group.spatial.dependence_name)
+        ):
+            values = output.variable(f"{group.name}_{role}").reshape(-1, len(group.fields))
+            for k, field in enumerate(group.fields):
+                by_field[field.name][f"{role}[{field.name}]"] = values[:, k]
+    return {key: values for named in by_field.values() for key, values in named.items()}
+
+
+def _joined(parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
