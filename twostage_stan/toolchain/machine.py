@@ -6,7 +6,7 @@ import shlex
 import shutil
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 
@@ -85,10 +85,10 @@ def _plain_environment() -> dict[str, str]:
     return {**os.environ, "LC_ALL": "C"}
 
 
-def run_tool(command: Sequence[str | Path], folder: Path, purpose: str) -> None:
+def run_tool(command: Iterable[object], folder: Path, purpose: str) -> None:
     """Run a build tool in `folder`. Its temporary files go there too, so a killed build leaves no others."""
     result = subprocess.run(
-        command,
+        [str(word) for word in command],
         cwd=folder,
         env={**_plain_environment(), "TMPDIR": str(folder)},
         stdin=subprocess.DEVNULL,

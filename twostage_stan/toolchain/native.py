@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -78,7 +79,7 @@ class NativeToolchain:
         machine = (compiler[1:], compiler_version(compiler), processor())
         return entry(kind, self.source.sha256, machine, _FLAGS, _read("prelude.hpp"), *key)
 
-    def _compile(self, arguments: list[str | Path], folder: Path, what: str) -> None:
+    def _compile(self, arguments: Iterable[object], folder: Path, what: str) -> None:
         command = [*self._compiler(), *_FLAGS, "-I", self.home / "include", *arguments]
         run_tool(command, folder, f"compile {what}")
 
