@@ -70,8 +70,9 @@ def check_distinct(points: np.ndarray, metric: Metric, sites: Sequence[str]) -> 
         x, y = points[twins[0]]
         more = f" ({counted(len(twins), 'site')} repeat a point)" if len(twins) > 1 else ""
         raise InputError(
-            f"Sites {shown(sites[original[twins[0]]])} and {shown(sites[twins[0]])} are both at ({x:g}, {y:g})"
-            f"{more}. A Gaussian process needs distinct points: merge the two, or correct the coordinates."
+            f"Sites {shown(sites[original[twins[0]]])} and {shown(sites[twins[0]])} are both at "
+            f"({x:g}, {y:g}){more}. A Gaussian process needs distinct points: merge the two, or correct "
+            "the coordinates."
         )
 
 
@@ -124,6 +125,6 @@ def lattice_pairs(points: np.ndarray, degrees: bool, contiguity: str) -> np.ndar
     if 2 * len(np.unique(pairs)) <= len(points):
         raise InputError(
             "The sites' coordinates do not form a regular lattice, so they imply no neighbours. "
-            "Give --nearest 6 (or another number), --neighbors or polygons in --geometry, or use --spatial gp."
+            "Give --nearest 6 (or another number), --neighbors, a map in --geometry, or --spatial gp."
         )
     return np.array(pairs)

@@ -35,10 +35,11 @@ def read_delimited(data: bytes, name: str, expected: Collection[str]) -> Table:
 
     separator = max(_SEPARATORS, key=merit)
     line, header = _header(samples[separator], name, expected)
-    if (table := _read_regular(data, name, separator, line, header)) is not None:
-        return table
-    body = (row for row in _rows(data.decode(), separator, name, strict=True) if row[0] > line)
-    return _table(name, header, body, pad=not expected)
+    if (table := _read_regular(data, name, separator, line, header)) is None:
+        body = (row for row in _rows(data.decode(), separator, name, strict=True) if row[0] > line)
+        table = _table(name, header, body, pad=not expected)
+    table.semicolons = separator == ";"
+    return table
 
 
 def read_cells(rows: list[Row], name: str, expected: Collection[str]) -> Table:

@@ -17,13 +17,12 @@ def _named(panel: Panel, chosen: np.ndarray) -> str:
 
 
 def data_notices(panel: Panel) -> list[str]:
-    empty, unseen = ~panel.observed.any(axis=1), np.flatnonzero(~panel.observed.any(axis=0))
+    empty = np.count_nonzero(panel.observed, axis=1) == 0
+    unseen = [panel.times[t] for t in np.flatnonzero(~panel.observed.any(axis=0))]
     constant = uninformative_sites(panel) & ~empty
     notices = []
     if len(unseen):
-        notices.append(
-            f"No site has a response in {counted(len(unseen), 'period')}: {listed(panel.times[t] for t in unseen)}."
-        )
+        notices.append(f"No site has a response in {counted(len(unseen), 'period')}: {listed(unseen)}.")
     if empty.any():
         notices.append(
             f"No response at all at {counted(int(empty.sum()), 'site')}, predicted from the others: "

@@ -5,13 +5,14 @@ import math
 from collections.abc import Mapping
 from functools import reduce
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from twostage_stan.errors import InputError
 from twostage_stan.inputs.expressions import Variable
-from twostage_stan.inputs.files import existing, is_path, read_bytes, reading
+from twostage_stan.inputs.files import is_path, read_bytes, reading
 from twostage_stan.inputs.formula import Formula
 from twostage_stan.inputs.limits import check_size
 from twostage_stan.inputs.wording import listed, nearest_name, shown
@@ -23,7 +24,7 @@ _COLLINEAR = 1e-10  # share of a term's variance that the terms before it leave 
 
 
 def build_terms(
-    formula: Formula, columns: Mapping[str, np.ndarray], factors: Factors, shape: tuple[int, int]
+    formula: Formula, columns: Mapping[str, np.ndarray], factors: Factors, shape: tuple[int, ...]
 ) -> tuple[tuple[str, ...], np.ndarray]:
     """Names and raw values (site, time, term). A factor's column holds indices into its levels."""
     margins = {frozenset(), *(frozenset(part.name for part in term) for term in formula.terms)}
@@ -109,7 +110,8 @@ def _check_rank(terms: tuple[str, ...], standardised: np.ndarray) -> None:
 def _supplied(request: Any, terms: tuple[str, ...]) -> Scaling:
     form = 'Give --scaling on, off, or a JSON file such as {"rain": [52.1, 30.4]} with each mean and sd.'
     if is_path(request):
-        path = existing(request)
+        if not (path := Path(request).expanduser()).is_file():
+            raise InputError(f"There is no file {path}. {form}")
         with reading(path.name, form):
             request = json.loads(read_bytes(path))
     if isinstance(request, Mapping) and isinstance(request.get("scaling"), Mapping):

@@ -16,7 +16,7 @@ from typing import Any
 from twostage_stan.errors import InputError
 from twostage_stan.inputs.limits import check_size
 
-_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_PACKED: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -56,7 +56,7 @@ def read_bytes(path: Path) -> bytes:
         check_size(path.stat().st_size, "bytes", path.name)
         data = path.read_bytes()
         for magic, unpack in _PACKED.items():
-            if data.startswith(magic):
+            if re.match(magic, data):
                 return _unpacked(unpack(io.BytesIO(data)), path.name)
         if data.startswith(b"PK\x03\x04"):
             archive = zipfile.ZipFile(io.BytesIO(data))

@@ -77,6 +77,12 @@ def parse_formula(text: str) -> Formula:
         raise _malformed(text) from None
     formula = Formula(response[0], tuple(terms[1:]))
     _check_response(formula)
+    used = {"pi", *formula.response_columns, *(column for column, _ in formula.reads)}
+    if unused := [name for name in keys if name not in used]:
+        raise InputError(
+            f"{shown(unused[0])} is in no term of the formula, because a minus removes terms. Subtract "
+            "inside I(), or put a column name that has a hyphen in backticks."
+        )
     return formula
 
 

@@ -34,7 +34,8 @@ def id_column(table: Table, options: DataOptions, sites: Collection[str]) -> str
         which = f"could be in any of {listed(table.header[j] for j in best)}" if best else "are in none"
         raise InputError(
             f"The site ids, such as {listed(sorted(sites)[:3])}, {which} of the columns of {table.name} "
-            f"({listed(table.header, 20)}). Name the column with --geometry-id."
+            f"({listed(table.header, 20)}). Name the column with --geometry-id, or give --geometry-id row "
+            "if the ids are its row numbers from 1."
         )
     table.notices.append(f"Took the site ids of {table.name} from {shown(table.header[best[0]])}.")
     return best[0]

@@ -37,7 +37,7 @@ def connectivity(edges: np.ndarray, sites: Sequence[str]) -> list[str]:
             f"{listed((sites[j] for j in alone), 20)}. --islands link joins each to its nearest site."
         )
     sizes = np.bincount(components(edges, len(sites)))
-    roots = sorted(np.flatnonzero(sizes > 1), key=lambda root: -sizes[root])
+    roots = sorted(np.flatnonzero(sizes > 1).tolist(), key=lambda root: -sizes[root])
     if len(roots) > 1:
         parts = "; ".join(f"{sizes[root]:,} sites with {listed([sites[root]])}" for root in roots[:6])
         more = "; ..." if len(roots) > 6 else ""

@@ -9,6 +9,7 @@ import numpy as np
 from twostage_stan.errors import InputError
 from twostage_stan.inputs.graph_files import Links
 from twostage_stan.inputs.ids import loose
+from twostage_stan.inputs.numerals import is_missing
 from twostage_stan.inputs.table import Table
 from twostage_stan.inputs.wording import listed, shown
 
@@ -96,7 +97,13 @@ def _end_columns(table: Table, kept: list[int], known: set[str]) -> list[int]:
 
 def _edge_list(table: Table, kept: list[int], known: set[str]) -> Links:
     ends = _end_columns(table, kept, known)
-    first, second = ([table.header[j], *table.texts(j)] for j in ends)
+    first, second = (
+        [
+            "" if is_missing(cell) and loose(cell) not in known else cell
+            for cell in (table.header[j], *table.texts(j))
+        ]
+        for j in ends
+    )
     uses = Counter(first + second)
 
     def is_heading(cell: str) -> bool:

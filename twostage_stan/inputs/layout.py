@@ -80,7 +80,8 @@ def lay_out(column: SiteColumn, periods: np.ndarray, sites: Sequence[str], times
     layout = Layout(tuple(sites), times, row.reshape(len(sites), len(times)))
     if len(repeated := np.unique(cells[row[cells] != np.arange(len(cells))])):
         examples = "; ".join(
-            f"{layout.cell(*divmod(cell, len(times)))} (rows {', '.join(map(str, table.rows[cells == cell][:4]))})"
+            f"{layout.cell(*divmod(cell, len(times)))} "
+            f"(rows {', '.join(map(str, table.rows[cells == cell][:4]))})"
             for cell in repeated[:5].tolist()
         )
         raise InputError(

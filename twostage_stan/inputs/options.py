@@ -3,6 +3,8 @@
 Each field's metadata has `help`, and one of `type`, `choices` or `flag`. It may add `nargs` and `metavar`.
 """
 
+# ruff: noqa: RUF009 (_option returns a dataclass field)
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from math import inf
@@ -48,7 +50,9 @@ class DataOptions:
     geometry: Any = _option(
         None, "Map of the sites: polygons, points, or a table with the --coords columns.", metavar="FILE"
     )
-    geometry_id: str | None = _option(None, "The map's column of site ids.", metavar="COLUMN")
+    geometry_id: str | None = _option(
+        None, "The map's column of site ids, or 'row' if they are its row numbers from 1.", metavar="COLUMN"
+    )
     coords: Sequence[str] | None = _option(
         None, "Columns of longitude and latitude, or of x and y.", nargs=2, metavar="X Y"
     )

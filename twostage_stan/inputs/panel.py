@@ -17,6 +17,8 @@ from twostage_stan.inputs.responses import is_count, read_response
 from twostage_stan.inputs.table import Table
 from twostage_stan.inputs.wording import counted, listed, nearest_name, shown
 
+_MISSING_CODES = (-99.99, -999, -999.9, -9999, -99999)
+
 
 @dataclass
 class PanelReader:
@@ -73,7 +75,13 @@ class PanelReader:
                     self.columns[name] = np.broadcast_to(self.clock, self.layout.row.shape)
                 elif name not in self.columns:
                     advice = f" If the column holds categories, write C({name})."
-                    self.columns[name] = self.layout.spread(table.numbers(name, advice=advice))
+                    values = table.numbers(name, advice=advice)
+                    if (lowest := np.fmin.reduce(values)) in _MISSING_CODES:
+                        table.notices.append(
+                            f"Warning: {shown(name)} holds {lowest:g}, which was taken as a value. "
+                            "If it means missing, leave those cells empty."
+                        )
+                    self.columns[name] = self.layout.spread(values)
         for name, earlier in self.history.items():
             self.columns[name] = np.where(np.isnan(earlier), self.columns[name], earlier)
 

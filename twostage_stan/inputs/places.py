@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from twostage_stan.errors import InputError
 from twostage_stan.inputs.coordinates import could_be_degrees, likely_columns, orient
@@ -57,7 +58,8 @@ def read_places(
         raise InputError(f"{mapped.table.name} has no geometry. Name its coordinate columns with --coords.")
     sides = [side for side in (column, mapped) if side]
     if names and sides:
-        side = next((side for side in sides if all(map(side.table.has, names))), sides[-1])
+        holders = [side for side in sides if all(map(side.table.has, names))]
+        side = mapped if mapped and not drawn else (holders or sides)[0]
         values = np.column_stack([side.table.numbers(name, "--coords") for name in names])
         points = side.per_site(np.where(np.isfinite(values), values, np.nan), "location")
         points.pop("", None)
@@ -78,6 +80,9 @@ def _open_map(options: DataOptions, sites: Collection[str], notices: list[str]) 
         source = source.to_frame("geometry").rename_axis(index=options.site).set_geometry("geometry")
     expected = [options.geometry_id or options.site, *(options.coords or ())]
     table = open_table(source, "the map", replace(options, sheet=None), expected, notices)
+    if options.geometry_id == "row" and not table.has("row"):
+        table.header.append("row")
+        table.columns.append(pd.Series(1 + np.arange(len(table.rows))))
     codes, labels = table.labels(id_column(table, options, sites))
     if labels[:1] == [""]:
         notices.append(f"Left out {counted(int((codes == 0).sum()), 'area')} of {table.name} with no id.")

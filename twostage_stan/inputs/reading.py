@@ -29,7 +29,6 @@ _REMEMBERED = (
     "time",
     "exposure",
     "trials",
-    "time_format",
     "skip_incomplete",
     "coords",
     *_GRAPH_RULES,
@@ -196,8 +195,8 @@ def _merged(old: Panel, new: Panel, layout: Layout, table: Table) -> Panel:
         if len(changed := np.argwhere(fitted & (np.abs(after - before) > 1e-6 * (1 + np.abs(before))))):
             site, time = changed[0][:2]
             raise InputError(
-                f"{table.where(layout.row[site, time])} changes the saved {what} of {layout.cell(site, time)}. "
-                "Give only new rows, or fit the revised data afresh."
+                f"{table.where(layout.row[site, time])} changes the saved {what} of "
+                f"{layout.cell(site, time)}. Give only new rows, or fit the revised data afresh."
             )
         parts[part] = np.where(fitted | np.isnan(after), before, after)
     return replace(old, **parts)

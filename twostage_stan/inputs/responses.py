@@ -67,8 +67,8 @@ def read_response(
         )
         others = f" ({len(wrong):,} rows are like this)" if len(wrong) > 1 else ""
         raise InputError(
-            f"{table.where(wrong[0])}: {shown(response.name)} is {values[wrong[0]]:.15g}, but {rule}{others}. "
-            f"Correct it, leave it empty if it is missing{suited}."
+            f"{table.where(wrong[0])}: {shown(response.name)} is {values[wrong[0]]:.15g}, but "
+            f"{rule}{others}. Correct it, leave it empty if it is missing{suited}."
         )
     return values, ()
 

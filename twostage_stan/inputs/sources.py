@@ -15,7 +15,7 @@ from twostage_stan.inputs.delimited import read_cells, read_delimited
 from twostage_stan.inputs.files import as_utf8, existing, is_path, read_bytes, reading
 from twostage_stan.inputs.limits import check_size
 from twostage_stan.inputs.options import DataOptions
-from twostage_stan.inputs.table import Table, as_text
+from twostage_stan.inputs.table import Table, as_cell, as_text
 from twostage_stan.inputs.wording import counted, listed, nearest_name, shown
 
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"\x89HDF")
@@ -30,7 +30,7 @@ def is_text(data: bytes) -> bool:
 def open_table(
     source: Any, name: str, options: DataOptions, expected: Sequence[str], notices: list[str]
 ) -> Table:
-    """Open a path or an object. `name` is for an object; `expected` has the columns sought, response first."""
+    """Open a path or an object. Objects go by `name`. `expected` has the columns sought, response first."""
     xarray = sys.modules.get("xarray")
     if is_path(source):
         table = _open_file(source, options, expected, notices)
@@ -66,7 +66,7 @@ def _open_file(source: Any, options: DataOptions, expected: Sequence[str], notic
             engine = "scipy" if data.startswith(b"CDF") else "h5netcdf"
             with xarray.open_dataset(io.BytesIO(data), engine=engine, decode_timedelta=False) as arrays:
                 return _from_xarray(arrays, path.name, options, expected, notices)
-    return _from_workbook(data, path.name, options.sheet, expected)
+    return _from_workbook(data, path.name, options, expected)
 
 
 def _read_parquet(data: bytes) -> pd.DataFrame:
@@ -98,7 +98,8 @@ def from_frame(frame: pd.DataFrame, name: str) -> Table:
     return Table(name, header, columns, 1 + np.arange(len(frame)), shapes=shapes, has_header=True)
 
 
-def _from_workbook(data: bytes, name: str, sheet: str | None, expected: Collection[str]) -> Table:
+def _from_workbook(data: bytes, name: str, options: DataOptions, expected: Collection[str]) -> Table:
+    sheet = options.sheet
     if not data.startswith(b"PK"):
         raise InputError(f"{name} is an old or password-protected Excel file. Save it as .xlsx or CSV.")
     import openpyxl
@@ -111,7 +112,11 @@ def _from_workbook(data: bytes, name: str, sheet: str | None, expected: Collecti
         tables = {}
         for page in book.worksheets if sheet is None else [book[sheet]]:
             page.reset_dimensions()  # some writers record a wrong extent
-            rows = [(j, list(map(as_text, row))) for j, row in enumerate(page.values, 1) if row]
+            rows = [
+                (j, [as_cell(value, options.decimal) for value in row])
+                for j, row in enumerate(page.values, 1)
+                if row
+            ]
             if any(any(cells) for _, cells in rows):
                 width = max(len(cells) for _, cells in rows)
                 rows = [(j, cells + [""] * (width - len(cells))) for j, cells in rows]
@@ -130,18 +135,21 @@ def _from_xarray(
 ) -> Table:
     """Variables over a site dimension, or over a grid whose cells become the sites."""
     known = [str(key) for key in (*arrays.variables, *arrays.dims)]
+    folded = {key.casefold(): key for key in known}
+    expected = [key if key in known else folded.get(key.casefold(), key) for key in expected]
+    site, time = (folded.get(key.casefold(), key) for key in (options.site, options.time))
     wanted = [key for key in dict.fromkeys(expected) if key in arrays.variables]
-    if not (measured := [key for key in wanted if key in arrays.data_vars]) and options.site not in known:
-        sought = expected[0] if expected else options.site
+    if not (measured := [key for key in wanted if key in arrays.data_vars]) and site not in known:
+        sought = expected[0] if expected else site
         raise InputError(f"{name} has no variable {shown(sought)}.{nearest_name(sought, known)}")
     chosen = arrays[wanted]
     check_size(math.prod(chosen.sizes.values()), "site-periods", name)
     if not chosen.sizes:
         raise InputError(f"{name} has no sites or periods. Name its variables with --site and --time.")
     frame = chosen.to_dataframe().reset_index()
-    axes = [str(axis) for axis, size in chosen.sizes.items() if axis != options.time and size > 1]
+    axes = [str(axis) for axis, size in chosen.sizes.items() if axis != time and size > 1]
     grid = None
-    if options.site not in known and options.time in known and len(axes) == 2:
+    if site not in known and time in known and len(axes) == 2:
         first, second = sorted(axes, key=lambda axis: axis.lower().startswith(("lat", "y")))
         grid = (first, second)
         cells = frame.groupby([first, second], sort=False)
@@ -149,12 +157,12 @@ def _from_xarray(
         telling = [expected[0]] if expected[0] in measured else measured
         used = cells[telling].transform("count").any(axis=1).to_numpy()
         labels = np.array([f"{x:.7g}_{y:.7g}" for x, y in cells.size().index], dtype=object)
-        frame = frame.assign(**{options.site: labels[cells.ngroup()]})[used]
-        if masked := len(labels) - frame[options.site].nunique():
+        frame = frame.assign(**{site: labels[cells.ngroup()]})[used]
+        if masked := len(labels) - frame[site].nunique():
             notices.append(f"Left out {counted(masked, 'grid cell')} with no value of {listed(telling)}.")
     table = from_frame(frame, name)
     table.grid = grid
-    for unread in (key for key in known if key not in table.header and key not in expected):
+    for unread in (key for key in known if key not in table.header and key not in (*expected, site, time)):
         table.header.append(unread)  # so that a misspelt name can be corrected
         table.columns.append(pd.Series([], dtype=float))
     return table

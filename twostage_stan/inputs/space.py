@@ -33,7 +33,9 @@ def read_space(
     """The panel's sites together with the map's other areas, and their Space."""
     areas, pairs = _given_graph(options, needs, column.ids, column.ids, column, notices)
     places = read_places(options, in_order([*column.ids, *areas]), column.ids, column, None, notices)
-    sites = _all_sites(column.ids, places.points if pairs is None else areas, notices)
+    if pairs is None:  # spare points hold no graph together, and would only enlarge a Gaussian process
+        areas = list(places.points if "graph" in needs else places.shapes)
+    sites = _all_sites(column.ids, areas, notices)
     if needs and not places.points and (pairs is None or "coords" in needs):
         names = likely_columns(column.table.header) or ("X", "Y")
         graph = "" if "coords" in needs else "--neighbors FILE, "
@@ -138,10 +140,8 @@ def _indexed(pairs: Pairs, sites: Sequence[str]) -> np.ndarray:
 def _points(space: Space, sites: Sequence[str], purpose: str) -> np.ndarray:
     if space.coords is None:
         raise InputError(f"{purpose} needs the sites' locations. Give --coords or --geometry.")
-    if len(nowhere := np.flatnonzero(np.isnan(space.coords[:, 0]))):
-        raise InputError(
-            f"{purpose} needs a location for {listed(sites[j] for j in nowhere)}. Add it with --geometry."
-        )
+    if nowhere := [sites[j] for j in np.flatnonzero(np.isnan(space.coords[:, 0])).tolist()]:
+        raise InputError(f"{purpose} needs a location for {listed(nowhere)}. Add it with --geometry.")
     return space.coords
 
 
@@ -181,7 +181,7 @@ def _derived_edges(
         return canonical_edges(lattice_pairs(points, space.unit == "degrees", options.contiguity))
     if undrawn := [site for site, shape in zip(sites, space.shapes, strict=True) if shape is None]:
         raise InputError(
-            f"There is no polygon for {listed(undrawn)}. Give one in --geometry, or use --nearest or --neighbors."
+            f"There is no polygon for {listed(undrawn)}. Add it to --geometry, or give --nearest."
         )
     import shapely
 

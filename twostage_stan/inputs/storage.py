@@ -61,7 +61,7 @@ def load_dataset(folder: str | os.PathLike[str]) -> Dataset:
             raise InputError(f"{folder} was saved by a later version of twostage-stan. Upgrade to open it.")
         with (folder / _ARRAYS).open("rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = dict(archive)
-        panel = {
+        panel: dict[str, Any] = {
             name: tuple(value) if isinstance(value, list) else value
             for name, value in record["panel"].items()
         }

@@ -30,6 +30,14 @@ def as_text(value: Any) -> str:
     return value.isoformat() if isinstance(value, date) else str(value)
 
 
+def as_cell(value: Any, decimal: str | None) -> str:
+    """Like `as_text`, for a number that stands among texts: written so that it has only one reading."""
+    text = as_text(value)
+    if isinstance(value, float) and "." in text:
+        return (f"{text}0" if text[-4:-3] == "." else text).replace(".", decimal or ".")
+    return text
+
+
 @dataclass
 class Table:
     name: str  # what messages call it
@@ -37,6 +45,7 @@ class Table:
     columns: list[pd.Series]
     rows: np.ndarray  # the number by which a user finds each row
     decimal: str | None = None
+    semicolons: bool = False  # between fields, which hints that a point may group thousands
     shapes: Any = None  # a GeoSeries, if the source has one
     grid: tuple[str, str] | None = None  # the coordinate columns of a gridded source
     has_header: bool = False  # for certain; the first line of a text file may be data
@@ -71,10 +80,10 @@ class Table:
 
     def labels(self, key: str | int, option: str = "the formula") -> tuple[np.ndarray, list[str]]:
         """Each row's index into the distinct texts of a column, and those texts, sorted."""
-        with_blanks = self.column(key, option)
-        if with_blanks.dtype == object and pd.api.types.infer_dtype(with_blanks) != "string":
-            with_blanks = with_blanks.map(as_text)
-        codes, values = pd.factorize(with_blanks, use_na_sentinel=False)
+        column = self.column(key, option)
+        if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
+            column = column.map(as_text)
+        codes, values = pd.factorize(column, use_na_sentinel=False)
         texts = [as_text(value) for value in values.tolist()]
         index = {text: j for j, text in enumerate(sorted(set(texts)))}
         return np.array([index[text] for text in texts], dtype=np.int64)[codes], list(index)
@@ -104,7 +113,7 @@ class Table:
         if isinstance(column.dtype, pd.ArrowDtype | pd.StringDtype) and pd.api.types.is_string_dtype(column):
             cells = pa.array(column)
         else:
-            cells = pa.array(self.texts(key), pa.string())
+            cells = pa.array([as_cell(value, self.decimal) for value in column], pa.string())
         try:
             return parse_numbers(cells, self.decimal, lambda: self._marks) + 0.0
         except NotANumber as error:
@@ -121,4 +130,5 @@ class Table:
     def _marks(self) -> set[str]:
         """The decimal marks that the first rows of any column prove."""
         cells = [cell for column in self.columns for cell in column.iloc[:2000] if isinstance(cell, str)]
-        return marks_in(pa.array([cell.strip() for cell in cells], pa.string()))
+        proven = marks_in(pa.array([cell.strip() for cell in cells], pa.string()))
+        return proven or ({".", ","} if self.semicolons else set())

@@ -14,15 +14,11 @@ _NUMBER = re.compile(r"([-+]?[0-9]{1,15})(?:[.,]0*)?")
 _YEAR = r"(1[6-9]\d\d|2[0-2]\d\d)"
 _CLOCK = re.compile(r"(.*?)[ T]+(\d\d?):(\d\d)(?::(\d\d)(?:\.0+)?)? ?([AaPp][Mm])?")
 _NUMERIC_DATES = [
-    mark.join(order)
-    for mark in "/-"
-    for order in (("%d", "%m", "%Y"), ("%m", "%d", "%Y"), ("%d", "%m", "%y"), ("%m", "%d", "%y"))
-] + ["%Y/%m/%d", "%Y-%m-%d", "%Y.%m.%d", "%d.%m.%Y", "%d.%m.%y", "%d. %m. %Y", "%m/%Y", "%m-%Y", "%y-%m-%d"]
-_NAMED_DATES = [
-    pattern.replace("%b", month)
-    for pattern in ("%d %b %Y", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y", "%b %d, %Y", "%b %d %Y", "%b %Y", "%b-%Y", "%b-%y", "%Y %b", "%Y-%b")
-    for month in ("%b", "%B")
-]  # fmt: skip
+    mark.join(f"%{part}" for part in order) for mark in "/-" for order in ("dmY", "mdY", "dmy", "mdy", "ymd")
+] + ["%Y/%m/%d", "%Y-%m-%d", "%Y.%m.%d", "%d.%m.%Y", "%d.%m.%y", "%d. %m. %Y", "%m/%Y", "%m-%Y"]
+_NAMED_DAYS = ("%d %b %Y", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y", "%b %d, %Y", "%b %d %Y")
+_NAMED_MONTHS = ("%b %Y", "%b-%Y", "%b-%y", "%Y %b", "%Y-%b")
+_NAMED_DATES = [form.replace("%b", month) for form in _NAMED_DAYS + _NAMED_MONTHS for month in ("%b", "%B")]
 
 
 @dataclass(frozen=True)
@@ -125,7 +121,7 @@ def _ranked_formats(texts: Sequence[str]) -> list[list[Format]]:
     if len({text[-2:] for text in texts if "13" <= text[-2:] <= "53"}) > 1:  # a lone 13 is a mistyped month
         groups += [[("year-week", unit, partial(_week, unit, r"(?:[-/_ ]|(?=\d\d))"))] for unit in _WEEKS]
     groups += [[("excel", "second", _plausible_excel)], [_COUNTER]]
-    for patterns in (_NUMERIC_DATES[:-1], _NUMERIC_DATES[-1:], _NAMED_DATES):
+    for patterns in (_NUMERIC_DATES, _NAMED_DATES):
         groups.append([(pattern, "second", partial(_dated, pattern)) for pattern in patterns])
     return groups
 

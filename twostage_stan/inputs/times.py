@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
@@ -81,6 +82,21 @@ def _natural_unit(reading: Reading) -> Reading:
     return _in_months(reading) if len(gaps) and (at_ends or alike) else reading
 
 
+def _commonest(values: np.ndarray, weights: np.ndarray) -> int:
+    distinct, index = np.unique(values, return_inverse=True)
+    return int(distinct[np.argmax(np.bincount(index, weights))])
+
+
+def _stray_time(unit: Unit, ticks: np.ndarray, rows: np.ndarray, support: np.ndarray) -> tuple[str, int]:
+    """The usual step of irregular times, and the first time that is out of step."""
+    usual = _commonest(np.diff(ticks), support)
+    spacing, phases = Calendar(unit, 0, usual, 0, "").spacing, ticks % usual
+    if unit == "second" and 29 * DAY < usual <= 31 * DAY:
+        days = np.array([min(moment(tick).day, 28) for tick in ticks.tolist()])
+        spacing, phases = "1 month", days
+    return spacing, int(np.argmax(phases != _commonest(phases, rows)))
+
+
 def _calendar(reading: Reading, texts: Sequence[str], weights: np.ndarray, subject: str) -> Calendar:
     """The regular sequence through the times. `weights` counts their rows, to tell a slip from the rule."""
     ticks, first, inverse = np.unique(reading.ticks, return_index=True, return_inverse=True)
@@ -90,20 +106,18 @@ def _calendar(reading: Reading, texts: Sequence[str], weights: np.ndarray, subje
     support = np.minimum(rows[1:], rows[:-1])
     step = math.gcd(*gaps.tolist())
     if support[gaps == step].sum() < support.sum() / 4 and (step > 1 or gaps.min() > 1 or len(gaps) > 4):
-        sizes, kind = np.unique(gaps, return_inverse=True)
-        usual = int(sizes[np.argmax(np.bincount(kind, support))])
-        phases, phase = np.unique(ticks % usual, return_inverse=True)
-        stray = np.flatnonzero(ticks % usual != phases[np.argmax(np.bincount(phase, rows))])
-        spacing = Calendar(reading.unit, 0, usual, 0, "").spacing
+        spacing, stray = _stray_time(reading.unit, ticks, rows, support)
         raise InputError(
             f"{subject} is not equally spaced: the usual step is {spacing}, and "
-            f"{shown(texts[first[stray[0]]])} falls between steps. Correct it, give --time-format if it "
+            f"{shown(texts[first[stray]])} falls between steps. Correct it, give --time-format if it "
             "was misread, or number the periods in a column and name that with --time."
         )
     length = int(ticks[-1] - ticks[0]) // step + 1
     widest = int(np.argmax(gaps))
     jump = f"It jumps from {shown(texts[first[widest]])} to {shown(texts[first[widest + 1]])}"
-    if length > _SPARSEST * len(ticks) + 50:
+    # Less than one period's rows, further from the rest than the rest is long, is a slip of the pen.
+    outlying = min(rows[: widest + 1].sum(), rows[widest + 1 :].sum()) < np.median(rows)
+    if length > _SPARSEST * len(ticks) + 50 or (outlying and gaps[widest] // step > len(ticks) + 12):
         raise InputError(
             f"{subject} implies {length:,} periods, of which only {len(ticks):,} occur. {jump}: "
             "correct the one that is mistyped, or fit the parts separately."
@@ -154,8 +168,9 @@ def read_times(
     codes, texts = table.labels(column, "--time")
     subject = f"Column {shown(column)} of {table.name}"
     check_size(len(texts), "periods", subject)
-    if saved and saved.unit == "count":
-        time_format = time_format or "counter"
+    if saved and time_format is None and (saved.unit == "count" or "%" in saved.format):
+        with suppress(Unreadable):  # the new file may be written another way
+            time_format = readings(texts, "counter" if saved.unit == "count" else saved.format)[0].format
     try:
         candidates = readings(texts, time_format)
     except Unreadable as error:
@@ -164,8 +179,6 @@ def read_times(
             f"{shown(texts[error.index])} as a time{f' in the format {time_format}' if time_format else ''}. "
             "Correct or remove the row, or give --time-format, such as %d/%m/%Y or counter."
         ) from None
-    if saved:
-        candidates = [reading for reading in candidates if reading.format == saved.format] or candidates
     regular, errors = [], []
     for reading in candidates:
         try:
