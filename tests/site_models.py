@@ -40,7 +40,7 @@ def simulated_panel(family, n_sites=4, n_periods=30, missing=0.15, seed=0):
             more["offset"] = rng.normal(0.5, 0.3, shape)
             y = rng.poisson(np.exp(z + more["offset"]))
         case "successes":
-            more["trials"] = rng.integers(1, 30, shape)
+            more["trials"] = rng.integers(0, 12, shape)
             y = rng.binomial(more["trials"], special.expit(z))
         case "ordinal":
             more["levels"] = ("none", "mild", "bad", "dire")
@@ -114,7 +114,7 @@ def reference_log_lik(model, panel, site, point):
     total, residual = 0.0, 0.0
     for t in range(len(y)):
         residual *= rho
-        if not seen[t]:
+        if not seen[t] or (panel.trials is not None and panel.trials[site, t] == 0):
             continue
         mu = np.exp(m[t] + residual)
         if model.family == "gamma":

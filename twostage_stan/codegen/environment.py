@@ -88,7 +88,11 @@ def render(template: str, **context: Any) -> str:
             indent += " "
         elif re.match(r"([-+?:/=]|\.[*/]|&&|\|\|) ", code):  # a statement that goes on
             indent += "    "
-        lines.extend(_wrap(indent + line) if code == line else [indent + line])
+        if code and len(indent + line) > WIDTH:
+            comment = line.removeprefix(code).strip()
+            lines.extend(([indent + comment] if comment else []) + _wrap(indent + code))
+        else:
+            lines.append(indent + line)
         depth += code.count("{") - code.count("}")
     return "\n".join(lines) + "\n"
 

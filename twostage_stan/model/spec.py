@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy.special import expit, log_expit
+from scipy.special import expit, log_expit, logit
 
 from twostage_stan.model.distributions import Distribution
 
@@ -41,6 +41,9 @@ class Extra:
 
     def constrain(self, value: np.ndarray) -> np.ndarray:
         return np.exp(value) if self.support == "positive" else expit(value)
+
+    def unconstrain(self, value: np.ndarray) -> np.ndarray:
+        return np.log(value) if self.support == "positive" else logit(value)
 
     def log_prior(self, value: np.ndarray) -> np.ndarray:
         """The prior's log density on the unconstrained scale."""

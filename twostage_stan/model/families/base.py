@@ -40,9 +40,10 @@ class Family:
     # A rough centre and sd of each site's unconstrained parameters, both (site, parameter).
     start: Callable[[Model, Panel], tuple[np.ndarray, np.ndarray]]
     row_cost: float  # nanoseconds, roughly
+    latent: bool = False  # whether, with a lag term, NUTS samples a latent variable for each row
     # What to tell the user, given the posterior means (site, parameter) on the summaries' scales.
     warnings: Callable[[Model, Panel, np.ndarray], list[str]] = _no_warnings
 
     def cost(self, n_rows: float | np.ndarray) -> float | np.ndarray:
         """Rough nanoseconds for one candidate. A formula and not a timing, so that runs repeat exactly."""
-        return 1500 + self.row_cost * n_rows
+        return 1000 + self.row_cost * n_rows

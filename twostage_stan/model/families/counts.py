@@ -44,7 +44,7 @@ def _start(model: Model, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
 
 
 POISSON = Family("poisson", "count", "tanh", _defaults, _start, row_cost=4)
-NEGBIN = Family("negbin", "count", "tanh", partial(_defaults, extras=(_DISPERSION,)), _start, row_cost=8)
+NEGBIN = Family("negbin", "count", "tanh", partial(_defaults, extras=(_DISPERSION,)), _start, row_cost=6)
 ZINB = Family(
-    "zinb", "count", "tanh", partial(_defaults, extras=(_DISPERSION, _ZERO_INFLATION)), _start, row_cost=10
+    "zinb", "count", "tanh", partial(_defaults, extras=(_DISPERSION, _ZERO_INFLATION)), _start, row_cost=8
 )
