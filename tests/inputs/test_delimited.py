@@ -34,6 +34,7 @@ DRESSES = {
     "utf-16 without a mark": as_csv(sep="\t").encode("utf-16-be"),
     "windows-1252": CLEAN.encode("cp1252"),
     "decomposed accents": unicodedata.normalize("NFD", CLEAN),
+    "no-break space": CLEAN.replace("a/b c", "a/b\u00a0c", 1),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": as_csv(sep="\t"),

@@ -73,6 +73,10 @@ def test_a_lag_stays_within_its_site_and_does_not_jump_a_gap():
     assert "'lag(rain, 1)' is missing at site 'b' in period 2019-02-12" in refusal(blank, "y ~ lag(rain)")
 
 
+def test_the_numpy_prefix_is_optional():
+    assert list(raw("y ~ np.log(rain)")) == ["log(rain)"]
+
+
 def test_harmonics():
     found = raw("y ~ harmonics(5.5, 2)")
     assert list(found) == ["sin1(5.5)", "cos1(5.5)", "sin2(5.5)", "cos2(5.5)"]

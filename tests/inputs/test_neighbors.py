@@ -35,6 +35,7 @@ LABELLED = {
     "bare.txt": EDGES.to_csv(index=False, header=False, sep=" "),
     "from_r.csv": EDGES.assign(weight=0.5).to_csv(),
     "zero_weight.csv": EDGES.assign(weight=1).to_csv(index=False) + "a,f,0\n",
+    "na_for_none.csv": EDGES.to_csv(index=False) + "a,NA\nf,NA\n",
     "titled.csv": "Neighbours\n\n" + EDGES.to_csv(index=False, sep=";"),
     "matrix.csv": MATRIX.loc[ORDER].to_csv(),
     "standardised.tsv": MATRIX.div(MATRIX.sum(axis=1), axis=0).to_csv(sep="\t", index_label="site"),
@@ -50,6 +51,8 @@ NUMBERED = {
     "bugs.txt": f"list(N = 6, num = c{tuple(map(len, ROWS))},\n"
     f"adj = c{tuple(k + 1 for row in ROWS for k in row)})",
     "bare_matrix.csv": MATRIX.loc[ORDER, ORDER].to_csv(index=False, header=False),
+    "savetxt.txt": MATRIX.loc[ORDER, ORDER].map("{:.18e}".format).to_csv(index=False, header=False, sep=" "),
+    "unnamed.csv": MATRIX.loc[ORDER, ORDER].to_csv(index=False, header=[f"V{j + 1}" for j in range(6)]),
     "numbers.csv": "i,j\n" + "".join(f"{j},{k}\n" for j, row in enumerate(ROWS) for k in row),
 }
 
@@ -103,7 +106,19 @@ def test_objects(tmp_path):
         assert links(graph(neighbors)) == ROOK
     assert "--graph-ids" in refusal(FRAME, needs=GRAPH, neighbors=W(dict(enumerate(ROWS))))
     assert links(graph(W(dict(enumerate(ROWS))), graph_ids=ORDER)) == ROOK
-    assert "ndarray" in refusal(FRAME, needs=GRAPH, neighbors=np.eye(6))
+    assert "--graph-ids" in refusal(FRAME, needs=GRAPH, neighbors=MATRIX.to_numpy())
+    assert links(graph(MATRIX.to_numpy(), graph_ids=SITES)) == links(graph(np.array(ROOK))) == ROOK
+    assert "--geometry" in refusal(FRAME, needs=GRAPH, neighbors=make_map())
+
+
+@pytest.mark.parametrize("first", [1, 101])
+@pytest.mark.parametrize("style", [{}, {"index": False}, {"index": False, "header": False}])
+def test_the_default_header_of_pandas_is_no_link(tmp_path, first, style):
+    edges = pd.DataFrame(ROOK).map(SITES.index)
+    found = graph(
+        written(tmp_path, "edges.csv", (edges + first).to_csv(**style)), make_frame(range(first, first + 6))
+    )
+    assert found.space.edges.tolist() == edges.to_numpy().tolist()
 
 
 @pytest.mark.parametrize("spelling", ["6037", "6037.0", "006037"])

@@ -70,6 +70,10 @@ def test_a_covariate_may_be_missing_where_the_response_is():
     assert np.argwhere(np.isnan(read(frame).panel.x)).tolist() == [[1, 3, 1]]
 
 
+def test_a_likely_missing_code_draws_a_warning():
+    assert noticed(read(changed("rain", -9999)), "'rain' holds -9999")
+
+
 def test_repeated_rows_are_shown():
     frame = make_frame()
     message = refusal(pd.concat([frame, frame.iloc[10:30]]))

@@ -166,7 +166,10 @@ def test_shapefiles_match_libpysal(shared, name, column, contiguity):
     path = shared / "data/formats/shapefile" / f"{name}.shp"
     drawn = geopandas.read_file(path)
     ids = [str(value).removesuffix(".0") for value in (drawn[column] if column else drawn.index + 1)]
-    # The strict rule sees borders without a common vertex, but misses Sudan, which overlaps a neighbour.
-    weights = Graph.build_contiguity(drawn.set_axis(ids), rook=contiguity == "rook", strict=name != "world")
+    drawn = drawn.set_axis(ids)
+    expected = set()
+    for strict in (False, True):  # a common vertex, or any contact without overlap
+        expected.update(libpysal_links(Graph.build_contiguity(drawn, contiguity == "rook", strict=strict)))
     found = graph_on(ids, geometry=path, contiguity=contiguity, geometry_id=None if column else "row")
-    assert links(found) == libpysal_links(weights)
+    assert expected <= set(links(found))
+    assert all(drawn.geometry[a].overlaps(drawn.geometry[b]) for a, b in set(links(found)) - expected)

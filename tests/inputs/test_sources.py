@@ -33,6 +33,13 @@ def test_data_frames_of_any_types(frame):
     pd.testing.assert_frame_equal(frame, before)
 
 
+def test_numbers_among_texts_keep_their_value():
+    frame = FRAME.assign(rain=FRAME.index + 1.125)
+    mixed = frame.astype({"rain": object})
+    mixed.loc[0, "rain"] = "1,125"
+    assert_same(read(mixed, decimal=","), read(frame))
+
+
 def test_parquet(tmp_path):
     DATED.to_parquet(tmp_path / "panel.parquet")
     assert_same(read(tmp_path / "panel.parquet"), read(FRAME))

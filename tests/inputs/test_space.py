@@ -75,6 +75,12 @@ def test_coordinates_may_come_from_a_table_of_sites(tmp_path):
         assert_same(found, read(FRAME, needs=COORDS, coords=LON_LAT))
 
 
+def test_a_gaussian_process_keeps_spare_polygons_but_not_spare_points():
+    fewer = FRAME[FRAME.site != "b"]
+    assert read(fewer, needs=COORDS, geometry=make_map()).panel.sites == SITES
+    assert read(fewer, needs=COORDS, geometry=FRAME, coords=LON_LAT).panel.sites == tuple("acdef")
+
+
 def test_the_distance_and_its_unit_are_printed():
     def distance(frame=FRAME, **options):
         return describe(read(frame, needs=COORDS, **options))[-1]

@@ -43,6 +43,7 @@ def test_dates_in_any_spelling(spell):
         MONTHS + pd.offsets.MonthEnd(),
         MONTHS + pd.to_timedelta(MONTHS.days_in_month / 2, "D"),
         MONTHS.to_period("M"),
+        (2019 + np.arange(30) / 12).round(3),
         (MONTHS - pd.Timestamp("1899-12-30")).days,
         *(
             MONTHS.strftime(form)
@@ -70,6 +71,7 @@ def test_years_of_53_weeks_are_regular(form):
         (["2014-W51", "2014-W52", "2014-W53", "2015-W01"], "1 week"),  # epidemiological, not ISO
         (["2019-Q3", "2019-Q4", "2020-Q1"], "1 quarter"),
         (["8", "9", "10", "11"], "1"),
+        (["2001-01-15", "2001-02-14", "2001-03-16"], "30 days"),
         (["-1", "0", "1"], "1"),
         (["1990", "1995", "2000"], "5"),
         (["2019-01-15", "2019-02-12", "2019-03-12", "2019-04-09"], "4 weeks"),

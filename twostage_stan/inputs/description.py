@@ -9,7 +9,8 @@ from twostage_stan.inputs.wording import counted, listed
 
 def uninformative_sites(panel: Panel) -> np.ndarray:
     """Which sites have an empty or constant series, such as all zeros or all ones."""
-    return ~(np.fmax.reduce(panel.y, axis=1) > np.fmin.reduce(panel.y, axis=1))
+    y = panel.y if panel.trials is None else panel.y / np.where(panel.trials > 0, panel.trials, np.nan)
+    return ~(np.fmax.reduce(y, axis=1) > np.fmin.reduce(y, axis=1))
 
 
 def _named(panel: Panel, chosen: np.ndarray) -> str:

@@ -56,7 +56,11 @@ def parse_formula(text: str) -> Formula:
         if token["name"] == ".":
             raise InputError("A formula cannot use '.' for all other columns. List the covariates.")
         name = token["quoted"] or token["name"]
-        return keys.setdefault(as_text(name), f"_{len(keys)}_") if name else token[0]
+        return (
+            keys.setdefault(as_text(name), f"_{len(keys)}_")
+            if name
+            else re.sub(r"^(np|numpy)\.", "", token[0])
+        )
 
     code = _TOKEN.sub(stand_in, " ".join(as_text(text).splitlines())).replace("^", "**")
     names = {key: name for name, key in keys.items()}

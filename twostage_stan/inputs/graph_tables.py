@@ -14,6 +14,7 @@ from twostage_stan.inputs.table import Table
 from twostage_stan.inputs.wording import listed, shown
 
 _WEIGHT = re.compile(r"(?i)weights?|wt?|wij|value|adjacent")
+_ZERO_OR_ONE = re.compile(r"[01](\.0+)?([eE]\+0+)?")
 _MEASURE = re.compile(r"(?i)dist(ance)?|length")
 _END = re.compile(
     r"(?i)from|to|source|target|focal|neighbou?r|origin|destination|i|j|(site|node|id)[ _.]?[ab12]"
@@ -29,12 +30,16 @@ def table_links(table: Table, sites: Collection[str]) -> Links:
 def _matrix(table: Table, kept: list[int], known: set[str]) -> Links | None:
     """A matrix with ids along the top and perhaps down the side, or with none, or None for an edge list."""
     size, headings = len(table.rows), [table.header[j] for j in kept]
-    if len(kept) == size + 1 and size > 1 and set(headings) <= {"0", "1", "0.0", "1.0"}:
+    if len(kept) == size + 1 and size > 1 and all(map(_ZERO_OR_ONE.fullmatch, headings)):
         nodes = [str(row + 1) for row in range(len(kept))]
         weights = np.vstack([np.array(headings, float), np.column_stack([table.numbers(j) for j in kept])])
         return _matrix_links(table, nodes, nodes, weights, numbered=True)
     if len(kept) < 3 or len(kept) - size not in (0, 1):
         return None
+    unnamed = [f"V{j + 1}" for j in range(size)]  # as R heads a matrix that has no names
+    if headings == unnamed and size > 3:
+        nodes = [heading[1:] for heading in headings]
+        return _matrix_links(table, nodes, nodes, np.column_stack([table.numbers(j) for j in kept]), True)
     if len(kept) == size:  # no ids down the side, so the rows follow the columns
         if 2 * sum(loose(heading) in known for heading in headings) <= min(size, len(known)) or (
             size == 3 and not set(table.labels(kept[0])[1]) <= {"0", "1"}
@@ -45,7 +50,7 @@ def _matrix(table: Table, kept: list[int], known: set[str]) -> Links | None:
     spelt = {loose(row): row for row in rows}
     spelt |= {loose(_r_name(row)): row for row in rows if loose(_r_name(row)) not in spelt}
     columns = [spelt.get(loose(heading), "") for heading in headings[1:]]
-    if headings[1:] == [f"V{j + 1}" for j in range(size)]:  # R's names for unnamed columns
+    if headings[1:] == unnamed:
         columns = rows
     if sorted(columns) != sorted(set(rows)):
         if size < 5:
@@ -112,7 +117,10 @@ def _edge_list(table: Table, kept: list[int], known: set[str]) -> Links:
     start = 0  # the list may have no header, or more than one
     while start < min(3, len(first)) and is_heading(first[start]) and is_heading(second[start]):
         start += 1
-    start = max(start, int(table.has_header))
+    if table.has_header or (ends[0] > kept[0] and not table.header[kept[0]]):  # above row numbers
+        start = max(start, 1)
+    elif (first[0], second[0], uses["0"]) == ("0", "1", 1) and "0" not in known:  # pandas' default header
+        start = int(known <= set(map(loose, uses)) or (uses["1"] == 1 and "1" not in known))
     weights = np.ones(len(first))
     spare = [j for j in kept if j not in ends]
     for j in spare:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from twostage_stan.errors import InputError
@@ -18,7 +19,7 @@ from twostage_stan.inputs.ids import in_order, loose, match_ids, require_sites
 from twostage_stan.inputs.layout import SiteColumn
 from twostage_stan.inputs.limits import check_size
 from twostage_stan.inputs.options import DataOptions
-from twostage_stan.inputs.sources import from_frame, is_text, open_table
+from twostage_stan.inputs.sources import MAP_SUFFIXES, from_frame, is_text, open_table
 from twostage_stan.inputs.table import as_text
 from twostage_stan.inputs.wording import counted, listed, shown
 
@@ -62,6 +63,10 @@ def _renamed(links: Links, names: Mapping[str, str]) -> Links:
 
 def _open(options: DataOptions, name: str, sites: Collection[str], notices: list[str]) -> Links:
     source = options.neighbors
+    if hasattr(type(source), "crs") or (is_path(source) and Path(source).suffix.lower() in MAP_SUFFIXES):
+        raise InputError("--neighbors takes a graph, and this is a map. Give it with --geometry instead.")
+    if isinstance(source, np.ndarray) and source.ndim == 2:
+        source = pd.DataFrame(source)
     if is_path(source):
         data = read_bytes(existing(source))
         if not is_text(data):
@@ -70,7 +75,7 @@ def _open(options: DataOptions, name: str, sites: Collection[str], notices: list
         return parse_graph(data.decode(), name) or table_links(read_delimited(data, name, ()), sites)
     if isinstance(source, pd.DataFrame):
         square = len(source) > 1 and set(map(as_text, source.index)) == set(map(as_text, source.columns))
-        if not (square and (len(source) > 3 or not isinstance(source.columns, pd.RangeIndex))):
+        if not (square and (len(source) > 2 or not isinstance(source.columns, pd.RangeIndex))):
             return table_links(from_frame(source, name), sites)
         links = table_links(from_frame(source.rename_axis(index="row ids"), name), sites)
         return replace(links, numbered=isinstance(source.index, pd.RangeIndex))

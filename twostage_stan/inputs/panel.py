@@ -74,7 +74,7 @@ class PanelReader:
                 if name == self.options.time and name not in factors:
                     self.columns[name] = np.broadcast_to(self.clock, self.layout.row.shape)
                 elif name not in self.columns:
-                    advice = f" If the column holds categories, write C({name})."
+                    advice = f" If the column holds categories, write C({name})." if part.column else ""
                     values = table.numbers(name, advice=advice)
                     if (lowest := np.fmin.reduce(values)) in _MISSING_CODES:
                         table.notices.append(

@@ -20,7 +20,7 @@ from twostage_stan.inputs.wording import counted, listed, nearest_name, shown
 
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"\x89HDF")
 _TABLES = (b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", *_NETCDF)
-_MAP_SUFFIXES = {".shp", ".gpkg", ".geojson", ".json", ".fgb", ".gml", ".kml", ".gdb", ".tab", ".sqlite"}
+MAP_SUFFIXES = {".shp", ".gpkg", ".geojson", ".json", ".fgb", ".gml", ".kml", ".gdb", ".tab", ".sqlite"}
 
 
 def is_text(data: bytes) -> bool:
@@ -48,9 +48,9 @@ def open_table(
 
 def _open_file(source: Any, options: DataOptions, expected: Sequence[str], notices: list[str]) -> Table:
     path = existing(source)
-    data = b"" if path.is_dir() or path.suffix.lower() in _MAP_SUFFIXES else read_bytes(path)
+    data = b"" if path.is_dir() or path.suffix.lower() in MAP_SUFFIXES else read_bytes(path)
     zipped_map = data.startswith(b"PK\x03\x04") and b"xl/workbook" not in data and b".shp" in data
-    if path.is_dir() or path.suffix.lower() in _MAP_SUFFIXES or zipped_map:
+    if path.is_dir() or path.suffix.lower() in MAP_SUFFIXES or zipped_map:
         import geopandas
 
         with reading(path.name):

@@ -36,6 +36,8 @@ def read_space(
     if pairs is None:  # spare points hold no graph together, and would only enlarge a Gaussian process
         areas = list(places.points if "graph" in needs else places.shapes)
     sites = _all_sites(column.ids, areas, notices)
+    if needs and len(sites) < 2:
+        raise InputError(f"{column.table.name} has one site, and a spatial prior needs more. Check --site.")
     if needs and not places.points and (pairs is None or "coords" in needs):
         names = likely_columns(column.table.header) or ("X", "Y")
         graph = "" if "coords" in needs else "--neighbors FILE, "

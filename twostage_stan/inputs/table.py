@@ -16,11 +16,11 @@ from twostage_stan.inputs.wording import listed, nearest_name, shown
 
 
 def as_text(value: Any) -> str:
-    """A cell as trimmed text with composed accents. A whole number has no decimal point."""
+    """A cell as trimmed text, with composed accents, ordinary spaces and no point in a whole number."""
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     if isinstance(value, str):
-        return unicodedata.normalize("NFC", value).strip()
+        return unicodedata.normalize("NFC", value).replace("\u00a0", " ").strip()
     if pd.isna(value) is True:
         return ""
     if isinstance(value, float | np.floating) and float(value).is_integer():

@@ -75,6 +75,14 @@ def _month(text: str) -> int:
     return 12 * year + date(year, month, 1).month - 1
 
 
+def _decimal_year(text: str) -> int:
+    """A month as R's time series number it: 2019.083 is February."""
+    months = 12 * float(text.replace(",", "."))
+    if not 12 * 1600 <= months <= 12 * 2300 or abs(months - round(months)) > 0.05:
+        raise ValueError(text)
+    return round(months)
+
+
 def _quarter(text: str) -> int:
     year, quarter = _parts(r"(\d{4})[- ]?Q([1-4])", re.sub(r"(?i)^(Q\d)[- ]?(\d{4})$", r"\2\1", text))
     return 4 * year + quarter - 1
@@ -121,6 +129,7 @@ def _ranked_formats(texts: Sequence[str]) -> list[list[Format]]:
     if len({text[-2:] for text in texts if "13" <= text[-2:] <= "53"}) > 1:  # a lone 13 is a mistyped month
         groups += [[("year-week", unit, partial(_week, unit, r"(?:[-/_ ]|(?=\d\d))"))] for unit in _WEEKS]
     groups += [[("excel", "second", _plausible_excel)], [_COUNTER]]
+    groups += [[("decimal year", "month", _decimal_year)]]
     for patterns in (_NUMERIC_DATES, _NAMED_DATES):
         groups.append([(pattern, "second", partial(_dated, pattern)) for pattern in patterns])
     return groups

@@ -74,11 +74,11 @@ def _natural_unit(reading: Reading) -> Reading:
         return reading
     days = [moment(tick).day for tick in reading.ticks]
     gaps = np.diff(np.unique(reading.ticks))
-    four_weekly = len(gaps) > 1 and not (gaps % (28 * DAY)).any()
+    fixed = len(gaps) > 1 and gaps.min() <= 31 * DAY and not (gaps % gaps.min()).any()  # as in 4-weekly
     at_ends = min(days) >= 28 and all(
         (moment(tick - DAY) + timedelta(days=2)).day == 1 for tick in reading.ticks
     )
-    alike = max(days) - min(days) <= 2 and not four_weekly
+    alike = max(days) - min(days) <= (0 if fixed else 2)
     return _in_months(reading) if len(gaps) and (at_ends or alike) else reading
 
 

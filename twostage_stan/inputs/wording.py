@@ -23,5 +23,5 @@ def listed(values: Iterable[object], most: int = 8) -> str:
 def nearest_name(name: str, names: Iterable[str]) -> str:
     """A sentence that suggests the closest of `names`, or nothing."""
     folded = {other.casefold(): other for other in names}
-    close = get_close_matches(name.casefold(), folded, n=1, cutoff=0.5)
+    close = get_close_matches(name.casefold(), folded, n=1, cutoff=0.6)
     return f" Did you mean {shown(folded[close[0]])}?" if close else ""
