@@ -73,10 +73,11 @@ def environment() -> Environment:
 def render(template: str, **context: Any) -> str:
     """Fill a template, then lay it out: indented by its braces, with long calls wrapped."""
     lines: list[str] = []
-    depth = 0
+    depth, in_comment = 0, False
     for raw in environment().get_template(template).render(**context).splitlines():
         line = raw.strip()
-        code = "" if line.startswith(("/*", "*")) else line.partition("//")[0].strip()
+        in_comment = line.startswith("/*") or (in_comment and not lines[-1].endswith("*/"))
+        code = "" if in_comment else line.partition("//")[0].strip()
         if not line:
             if depth and lines[-1] and not lines[-1].endswith("{"):
                 lines.append("")
@@ -84,9 +85,9 @@ def render(template: str, **context: Any) -> str:
         if code.startswith("}") and not lines[-1]:
             lines.pop()
         indent = "  " * (depth - code.startswith("}"))
-        if line.startswith("*"):
+        if in_comment and line.startswith("*"):
             indent += " "
-        elif re.match(r"([-+?:/=]|\.[*/]|&&|\|\|) ", code):  # a statement that goes on
+        elif re.match(r"([-+*?:/=]|\.[*/]|&&|\|\|) ", code):  # a statement that goes on
             indent += "    "
         if code and len(indent + line) > WIDTH:
             comment = line.removeprefix(code).strip()
@@ -107,7 +108,7 @@ def _wrap(line: str) -> list[str]:
             start = position + 2
     pieces.append(line[start:])
     hanging = line.find("(") + 1
-    if hanging > WIDTH // 2:
+    if hanging > WIDTH // 2 or "[" in line[:hanging].rpartition("]")[2]:
         hanging = len(line) - len(line.lstrip()) + 4
     lines = pieces[:1]
     for piece in pieces[1:]:
