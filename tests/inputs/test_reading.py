@@ -118,6 +118,13 @@ def test_a_dataset_built_from_arrays_can_be_extended_and_moved():
     assert_same(extend_dataset(moved, LATE), moved)
 
 
+def test_a_graph_that_the_model_does_not_need_is_not_extended():
+    saved = replace(read(FRAME, needs=GRAPH, geometry=make_map()), recipe={})
+    spot = FRAME[["site", "lon", "lat"]][:1].assign(site="g", lon=10.3)
+    found = extend_dataset(saved, spot, require_response=False, needs=COORDS)
+    assert (found.space.edges, found.space.coords[-1].tolist()) == (None, [10.3, 51])
+
+
 def test_another_space_on_the_same_sites():
     saved = read(FRAME, needs=GRAPH, geometry=make_map())
     assert_same(replace_space(saved, DataOptions(), GRAPH), saved)

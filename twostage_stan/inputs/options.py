@@ -15,7 +15,7 @@ from typing import Any
 from twostage_stan.errors import InputError
 
 
-def _option(default: Any, help: str, **form: Any) -> Any:
+def option(default: Any, help: str, **form: Any) -> Any:
     if not form.keys() & {"choices", "flag"}:
         form.setdefault("type", str)
     return field(default=default, metadata={"help": help, **form})
@@ -23,65 +23,65 @@ def _option(default: Any, help: str, **form: Any) -> Any:
 
 @dataclass(frozen=True)
 class DataOptions:
-    site: str = _option("site", "Column of site ids.", metavar="COLUMN")
-    time: str = _option("time", "Column of dates or period numbers.", metavar="COLUMN")
-    exposure: str | None = _option(None, "Column of exposures, such as population.", metavar="COLUMN")
-    trials: str | None = _option(None, "Column of numbers of trials (binomial).", metavar="COLUMN")
-    levels: Sequence[str] | None = _option(
+    site: str = option("site", "Column of site ids.", metavar="COLUMN")
+    time: str = option("time", "Column of dates or period numbers.", metavar="COLUMN")
+    exposure: str | None = option(None, "Column of exposures, such as population.", metavar="COLUMN")
+    trials: str | None = option(None, "Column of numbers of trials (binomial).", metavar="COLUMN")
+    levels: Sequence[str] | None = option(
         None, "Levels of an ordinal response, lowest first, with commas between.", metavar="A,B,C"
     )
-    time_format: str | None = _option(
+    time_format: str | None = option(
         None, "How times are written: a pattern such as %d/%m/%Y, 'counter' or 'excel'.", metavar="FORMAT"
     )
-    scaling: str | bool | PathLike[str] | Mapping[str, Sequence[float]] = _option(
+    scaling: str | bool | PathLike[str] | Mapping[str, Sequence[float]] = option(
         "on", "Standardise covariates: on, off, or a JSON file of term: [mean, sd].", metavar="on|off|FILE"
     )
-    skip_incomplete: bool = _option(
+    skip_incomplete: bool = option(
         False, "Treat rows with a missing covariate or an unusable exposure as missing.", flag=True
     )
-    neighbors: Any = _option(
+    neighbors: Any = option(
         None, "Neighbour file: edge list, labelled matrix, GAL, GWT, INLA or WinBUGS.", metavar="FILE"
     )
-    graph_ids: Any = _option(
+    graph_ids: Any = option(
         None,
         "For a graph of row numbers: a file of site ids in row order, or the panel's column of row numbers.",
         metavar="FILE|COLUMN",
     )
-    geometry: Any = _option(
+    geometry: Any = option(
         None, "Map of the sites: polygons, points, or a table with the --coords columns.", metavar="FILE"
     )
-    geometry_id: str | None = _option(
+    geometry_id: str | None = option(
         None, "The map's column of site ids, or 'row' if they are its row numbers from 1.", metavar="COLUMN"
     )
-    coords: Sequence[str] | None = _option(
+    coords: Sequence[str] | None = option(
         None, "Columns of longitude and latitude, or of x and y.", nargs=2, metavar="X Y"
     )
-    distance: str | None = _option(
+    distance: str | None = option(
         None,
         "Distance between sites. Great-circle for longitude and latitude, unless given.",
         choices=("great-circle", "euclidean"),
     )
-    contiguity: str = _option(
+    contiguity: str = option(
         "queen", "Neighbours share a point (queen) or a side (rook).", choices=("queen", "rook")
     )
-    nearest: int | None = _option(None, "Link each site to its K nearest.", type=int, metavar="K")
-    snap: float = _option(
+    nearest: int | None = option(None, "Link each site to its K nearest.", type=int, metavar="K")
+    snap: float = option(
         0.0, "Polygons this close, in the map's units, count as touching.", type=float, metavar="DISTANCE"
     )
-    islands: str | None = _option(
+    islands: str | None = option(
         None,
         "Sites with no neighbour: link each to its nearest site, or keep it even if an edge list omits it.",
         choices=("keep", "link"),
     )
-    sheet: str | None = _option(None, "Sheet of an Excel panel.", metavar="NAME")
-    encoding: str | None = _option(None, "Encoding of text files that are not Unicode.", metavar="NAME")
-    decimal: str | None = _option(None, "Decimal mark, where the file leaves it open.", choices=(".", ","))
+    sheet: str | None = option(None, "Sheet of an Excel panel.", metavar="NAME")
+    encoding: str | None = option(None, "Encoding of text files that are not Unicode.", metavar="NAME")
+    decimal: str | None = option(None, "Decimal mark, where the file leaves it open.", choices=(".", ","))
 
     def __post_init__(self) -> None:
-        for option in fields(self):
-            value, choices = getattr(self, option.name), option.metadata.get("choices")
-            if choices and value != option.default and value not in choices:
-                raise InputError(f"--{option.name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
+        for spec in fields(self):
+            value, choices = getattr(self, spec.name), spec.metadata.get("choices")
+            if choices and value != spec.default and value not in choices:
+                raise InputError(f"--{spec.name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
         if self.coords is not None:
             if isinstance(self.coords, str) or len(self.coords) != 2 or len(set(self.coords)) != 2:
                 raise InputError("--coords takes the names of two different columns, such as lon lat.")

@@ -71,13 +71,19 @@ def read_dataset(
 
 
 def extend_dataset(
-    dataset: Dataset, source: Any, options: DataOptions | None = None, *, require_response: bool = True
+    dataset: Dataset,
+    source: Any,
+    options: DataOptions | None = None,
+    *,
+    require_response: bool = True,
+    needs: Collection[str] | None = None,
 ) -> Dataset:
     """Add later periods or new sites, keeping the saved scaling, factor levels and seasonal phase.
 
     Options left at their defaults are those of the first reading. Rows may repeat saved ones, but not
     change them. Without `require_response` the response may be absent, and a table with no time column
     just adds sites. New sites take their place in the canonical order, so find saved ones by id.
+    `needs` defaults to that of the first reading, or for a Dataset built from arrays, to its graph.
     """
     notices: list[str] = []
     saved, recipe = dataset.panel, dataset.recipe or _implied_recipe(dataset)
@@ -100,8 +106,9 @@ def extend_dataset(
         names = names if names and all(map(table.has, names)) else likely_columns(table.header)
         options = replace(options, coords=None if names and saved.response in names else names)
     column = read_sites(table, options.site, saved.sites)
-    sites, space = extend_space(dataset, column, options, recipe["needs"], notices)
-    check_size(len(sites) * len(saved.times), "site-periods", "The extended panel")
+    sites, space = extend_space(
+        dataset, column, options, recipe["needs"] if needs is None else needs, notices
+    )
     if not require_response and not table.has(options.time):
         panel = _enlarged(saved, sites, saved.times)
         lagged = {name: _padded(values, saved, panel) for name, values in dataset.lagged.items()}

@@ -74,7 +74,7 @@ def extend_space(
             f"{'--neighbors, ' if 'graph' in needs else ''}--coords or --geometry."
         )
     space = _located(sites, places, options.distance, needs, notices)
-    if saved.space.edges is not None:
+    if "graph" in needs and saved.space.edges is not None:
         edges = _derived_edges(sites, space, options, notices) if pairs is None else _indexed(pairs, sites)
         is_new = ~np.isin(sites, old)
         kept = _indexed(((old[one], old[other]) for one, other in saved.space.edges.tolist()), sites)
