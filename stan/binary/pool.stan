@@ -19,9 +19,13 @@ functions {
     return c;
   }
 
-  /** A distance from its mean that a residual all but never reaches in so many periods. */
+  /**
+   * A distance from its mean that a residual all but never reaches in so many periods: the smaller
+   * of a bound for a stationary series (5 sds for 100 periods) and one for a random walk.
+   */
   real residual_spread(real rho, int n_periods) {
-    return fmin(5.5 * inv_sqrt(1 - square(rho)), 4.5 * sqrt(n_periods));
+    real stationary = sqrt(2 * log(3000.0 * n_periods) / (1 - square(rho)));
+    return fmin(stationary, 4.2 * sqrt(n_periods));
   }
 
   /**
@@ -32,7 +36,7 @@ functions {
     return pi() * sqrt(2 / log(4000 * fmax(n, 100)));
   }
 
-  /** How many nodes cover `extent`: a multiple of 8, which fills the processor's vector registers. */
+  /** How many nodes cover `extent`: a multiple of 8, which suits vector instructions. */
   int node_count(real extent, real spacing) {
     int n_nodes = 8;
     while (n_nodes * spacing < extent) {
@@ -67,7 +71,7 @@ functions {
     return exp(-0.25 * (squares + 690 - abs(squares - 690)));
   }
 
-  /** sqrt(2 * pi) times the density at the nodes `to`, one step on from `mass` at the nodes `from`. */
+  /** sqrt(2 * pi) times the density at the nodes `to`, one step after `mass` at `from`. */
   vector plain_step(vector mass, vector from, vector to, real c, real rho, int gap) {
     real scale = step_sd(rho, gap);
     vector[rows(to)] scaled = to / scale;
@@ -83,7 +87,7 @@ functions {
    * The density of a step from z to z' factors as
    * N(z' - rho * z | 0, 1) * exp(c * z') * exp(-rho * c * z) * exp(-c^2 / 2),
    * and kernels[move[t]] holds the first factor, so a period costs one product with it and one
-   * exponential per node. Where move[t] is 0, or the factors could overflow, the kernel is built anew.
+   * exponential per node. Where move[t] is 0, or a factor could overflow, the step is plain.
    */
   real forward_pass(vector c, real rho, array[] int gap, array[] int level, array[,] vector rules,
                     array[] matrix kernels, array[] int move) {
@@ -116,11 +120,11 @@ functions {
       state = next * inv(mass) + 1e-150;  // exp(-345) again
       log_prob += log(mass) - 0.5 * square(tilt[t]);
 
-      // The floors add at most exp(steepest - 345) to a probability, which only a rare series feels.
+      // The floors add at most exp(steepest - 345) to a probability, which only rare series feel.
       if (t % 16 == 0 || t == n) {
         real so_far = log_prob + log(dot_product(state, exp(rho * tilt[t + 1] * rules[1, k])))
             - 0.5 * t * log(2 * pi());
-        surprise = rho ^ 8 * surprise + last_checked - so_far;
+        surprise = rho ^ 8 * surprise + last_checked - so_far;  // fades at half the pace of Z
         last_checked = so_far;
         if (!(surprise + steepest < 320)) {
           return not_a_number();
@@ -168,10 +172,10 @@ functions {
     real miss = fmax(-min(margin), 0);
     real spread = residual_spread(rho, sum(gap));
     if (!(miss < 50 + 2 * spread)) {
-      return negative_infinity();  // a residual of over 9 sds at the very least
+      return negative_infinity();  // a residual of over 8 sds at the very least
     }
 
-    // Residuals stay within miss + spread, so any wider margin has the same probability as that one.
+    // Residuals stay within miss + spread, so any wider margin gives the same probability.
     array[n] int level;
     array[n] int move;
     for (t in 1:n) {

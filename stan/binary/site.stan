@@ -9,7 +9,7 @@ functions {
     return sqrt(variance);
   }
 
-  /** The log density of an AR(1) series that starts from 0, with the missing periods integrated out. */
+  /** The log density of an AR(1) series that starts from 0, with missing periods integrated out. */
   real autoregression_log_density(vector residual, real rho, array[] int gap) {
     int n = rows(residual);
     vector[n] before = append_row(0, head(residual, n - 1));

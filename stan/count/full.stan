@@ -34,7 +34,7 @@ functions {
     return ties;
   }
 
-  /** The sum of log(Gamma(count + dispersion) / Gamma(dispersion)), each distinct count taken once. */
+  /** The sum of log(Gamma(count + dispersion) / Gamma(dispersion)), once per distinct count. */
   real sum_log_rising(real dispersion, vector count, array[] int ties) {
     real log_gamma = lgamma(dispersion);
     real total = 0;
@@ -78,7 +78,8 @@ functions {
           + (1 - zero_inflation) * exp(-dispersion * head(log1p_odds, n_zero))));
     }
     if (n_zero < n) {
-      total += (n - n_zero) * log(1 - zero_inflation) - dispersion * sum(tail(log1p_odds, n - n_zero));
+      total += (n - n_zero) * log1m(zero_inflation)
+          - dispersion * sum(tail(log1p_odds, n - n_zero));
     }
     return total;
   }

@@ -31,7 +31,7 @@ functions {
     return ties;
   }
 
-  /** The sum of log(Gamma(count + dispersion) / Gamma(dispersion)), each distinct count taken once. */
+  /** The sum of log(Gamma(count + dispersion) / Gamma(dispersion)), once per distinct count. */
   real sum_log_rising(real dispersion, vector count, array[] int ties) {
     real log_gamma = lgamma(dispersion);
     real total = 0;
@@ -75,7 +75,8 @@ functions {
           + (1 - zero_inflation) * exp(-dispersion * head(log1p_odds, n_zero))));
     }
     if (n_zero < n) {
-      total += (n - n_zero) * log(1 - zero_inflation) - dispersion * sum(tail(log1p_odds, n - n_zero));
+      total += (n - n_zero) * log1m(zero_inflation)
+          - dispersion * sum(tail(log1p_odds, n - n_zero));
     }
     return total;
   }
@@ -140,7 +141,7 @@ generated quantities {
       vector[n_observed[i]] site_log_exposure = log_exposure[first[i]:last[i]];
       array[n_observed[i]] int site_gap = gap[first[i]:last[i]];
       log_lik[(done + 1):(done + n)] = pool_log_lik(site_candidates, site_x, site_y,
-               site_log_exposure, site_gap);
+          site_log_exposure, site_gap);
       done += n;
     }
   }

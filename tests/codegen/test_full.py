@@ -12,7 +12,7 @@ from tests.site_models import level_bounds, reference_log_lik, residual_covarian
 from tests.spatial_reference import BROKEN_MAP, covariance, laplacian, scatter, vecchia
 from twostage_stan.cases import CASES, load_case
 from twostage_stan.codegen.full import field_groups, full_data, full_program, write_programs
-from twostage_stan.fitting.single_stage import initial_values
+from twostage_stan.fitting.single_stage import initial_metric, initial_values
 from twostage_stan.inputs.dataset import Dataset
 from twostage_stan.model import FAMILIES, build_model
 from twostage_stan.model.spatial import SPATIAL
@@ -127,6 +127,8 @@ def assert_matches_scipy(dataset, family, spatial, **options):
         values, expected = random_state(model, dataset, rng)
         gaps.append(stan.log_prob_grad(stan.unconstrain(to_json(values).decode()))[0] - expected)
     assert np.ptp(gaps) < 1e-5
+    sd = np.ones((len(dataset.panel.sites), len(model.labels)))
+    assert len(initial_metric(model, sd, dataset.panel)) == stan.n_unconstrained
 
 
 @pytest.mark.parametrize("spatial", ["icar", "gp"])

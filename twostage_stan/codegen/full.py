@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from twostage_stan.codegen.data import panel_data
-from twostage_stan.codegen.environment import render
+from twostage_stan.codegen.environment import environment, render
 from twostage_stan.codegen.programs import pool_program, site_program
 from twostage_stan.inputs.dataset import Dataset
 from twostage_stan.model.distributions import Distribution
@@ -96,6 +96,13 @@ def field_groups(model: Model) -> list[Group]:
 
 def full_program(model: Model) -> Program:
     return Program(f"{model.family}_full", render("full.stan.jinja", model=model, groups=field_groups(model)))
+
+
+def samples_latent(model: Model) -> bool:
+    """Whether the full program's last parameter is a latent variable for each observed response."""
+    return bool(
+        vars(environment().get_template("panel.stan.jinja").make_module({"model": model}))["has_latent"]
+    )
 
 
 def full_data(model: Model, dataset: Dataset) -> dict[str, Any]:

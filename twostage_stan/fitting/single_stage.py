@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
-from twostage_stan.codegen.full import field_groups, full_data, full_program, hyperpriors
-from twostage_stan.inputs.dataset import Dataset
+from twostage_stan.codegen.full import field_groups, full_data, full_program, hyperpriors, samples_latent
+from twostage_stan.inputs.dataset import Dataset, Panel
 from twostage_stan.model.families import FAMILIES
 from twostage_stan.model.spec import Model
 from twostage_stan.progress import SILENT, Advance, Progress
@@ -24,6 +24,7 @@ _STATS = {
     "acceptance_rate": ("accept_stat__", float),
 }
 MAX_TREE_DEPTH = 10
+_WIDEST_START = 0.5  # neighbours pin a site down even where its own data does not
 _DIGITS = 9  # far below Monte Carlo error, and half the output of exact doubles
 
 
@@ -73,7 +74,9 @@ def run_single_stage(
     data = to_json(full_data(model, dataset))
     active = dataset.panel.observed.sum(axis=1) > 0
     centre, sd = FAMILIES[model.family].start(model, dataset.panel)
+    sd = np.minimum(sd, _WIDEST_START)
     common = {
+        "inv_metric": initial_metric(model, sd, dataset.panel),
         "iter_warmup": warmup,
         "iter_sampling": draws,
         "max_treedepth": MAX_TREE_DEPTH,
@@ -84,9 +87,7 @@ def run_single_stage(
     with progress.task("Sampling the full model", chains * (warmup + draws)) as advance:
         tasks = []
         for rng in np.random.default_rng(seed).spawn(chains):
-            inits = initial_values(
-                model, centre + np.minimum(sd, 0.5) * rng.normal(size=sd.shape), active, rng
-            )
+            inits = initial_values(model, centre + sd * rng.normal(size=sd.shape), active, rng)
             options = common | {"seed": int(rng.integers(2**31)), "inits": inits}
             tasks.append(_Chain(model, data, active, options, _Ticker(advance)))
         for task, result in zip(tasks, executor.map(_run_chain, tasks, in_process=True), strict=True):
@@ -120,6 +121,18 @@ def initial_values(
         for role in starts.keys() & group.priors.keys():
             inits[f"{group.name}_{role}"] = starts[role] if group.columns else starts[role][0]
     return inits
+
+
+def initial_metric(model: Model, sd: np.ndarray, panel: Panel) -> np.ndarray:
+    """Rough variances of Stan's unconstrained parameters, in the order of their declarations.
+
+    From a unit metric, the narrowest coefficients would hold early warm-up at the deepest trees.
+    """
+    n_fields, active = len(model.fields), panel.observed.any(axis=1)
+    n_hyper = sum(len(hyperpriors(field).keys() - {"variance", "level", "island"}) for field in model.fields)
+    n_latent = np.count_nonzero(panel.observed) * samples_latent(model)
+    sites = [sd[:, :n_fields].ravel("F"), sd[active, n_fields:].ravel("F")]
+    return np.concatenate([*sites, np.full(n_hyper, 0.1), np.full(n_latent, _WIDEST_START)]) ** 2
 
 
 def _run_chain(chain: _Chain) -> SingleStage:
