@@ -52,10 +52,10 @@ def continuous(rng: np.random.Generator, small: bool) -> Case:
     across = 1 / distance_range(design.space)[1]
     fields = [
         TrueField(np.log(400), 0.4, 0.5 * across),
-        TrueField(0.04, 0.3, 0.02 * across),
-        TrueField(-0.05, 0.3, 0.02 * across),
-        TrueField(-0.06, 0.3, 0.02 * across),
-        TrueField(np.arctanh(0.9), 0.4, 0.3 * across),
+        TrueField(0.04, 0.3, 0.06 * across),
+        TrueField(-0.05, 0.3, 0.06 * across),
+        TrueField(-0.06, 0.3, 0.06 * across),
+        TrueField(np.arctanh(0.9), 0.4, 1.2 * across),
     ]
     shape = rng.lognormal(np.log(250), 0.5, (len(design.sites), 1))
     return simulate_case("gamma", "gp", design, fields, shape, rng)
