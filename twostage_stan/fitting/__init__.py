@@ -1,0 +1,1 @@
+"""The three methods, and the diagnostics that say whether a fit can be trusted."""

@@ -18,8 +18,8 @@ MAX_SIZE = 2**14
 _DIGITS = MAX_SIZE.bit_length() - 2
 _BITS = 52
 _ONES = (1 << _BITS) - 1
-_FIRST_KNOT = KNOTS[0] - 1
-_LAST_SEGMENT = len(KNOTS)
+_FIRST_KNOT = KNOTS[0] - 2
+_LAST_SEGMENT = len(KNOTS) + 2
 
 
 @cache
@@ -40,16 +40,13 @@ def draw_candidates(
     points: np.ndarray,
     log_density: np.ndarray,
 ) -> None:
-    """Fill `sizes[i]` rows (a power of two, or 0) from `firsts[i]` with site i's pool, `current[i]` first.
-
-    The log density omits a constant for each site.
-    """
+    """Fill `sizes[i]` rows (a power of two, or 0) from `firsts[i]` with site i's pool, `current[i]` first."""
     _draw(proposal, _directions(current.shape[1]), current, firsts, sizes, rng, points, log_density)
 
 
 @compiled
 def _locate(proposal: Proposal, site: int, point: np.ndarray) -> tuple[np.ndarray, float]:
-    """The point's uniform coordinates as integers, and its log density."""
+    """The point's uniform coordinates as integers, and its log density but for the map's volume."""
     n = len(point)
     z, bits = np.empty(n), np.empty(n, np.int64)
     z[0] = s = (point[proposal.order[0]] - proposal.centre[site, 0]) / proposal.slope[site, 0]
@@ -108,6 +105,8 @@ def _draw(
         for j in range(n):
             points[first, j] = current[site, j]
         _scramble(directions, int(math.log2(size) + 0.5) - 1, generators, rng)
+        log_volume = math.log(abs(slope[site, 0])) + np.log(np.diag(factor[site])[1:]).sum()
+        log_density[first] -= log_volume
         total_flare = flare[site].sum()
         for k in range(1, size):
             flip = 0  # Gray code: each point is one generator away from the last
@@ -131,4 +130,4 @@ def _draw(
                     e += factor[site, j, m] * z[m]
                 trend = centre[site, j] + slope[site, j] * s + bend[site, j] * humped
                 points[first + k, order[j]] = trend + math.exp(flare[site, j] * clipped) * e
-            log_density[first + k] = math.log(density) - total_flare * clipped
+            log_density[first + k] = math.log(density) - total_flare * clipped - log_volume

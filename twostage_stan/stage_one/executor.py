@@ -27,6 +27,9 @@ class Executor(Protocol):
         `in_process` marks tasks that mostly wait for a Stan process: on this machine they get threads.
         """
 
+    def close(self) -> None:
+        """End every task and worker that this executor started. It may be called twice."""
+
 
 @contextmanager
 def open_executor(workers: int | None = None, scheduler: "str | Client | None" = None) -> Iterator[Executor]:

@@ -18,6 +18,7 @@ from twostage_stan.jit import compiled, inner
 
 KNOTS = np.arange(-4.0, 5.0)  # in l; the outermost are the 1.8% and 98.2% points
 _NORMAL_QUANTILES = ndtri(expit(KNOTS))
+_WIDEN = 1.1  # too wide costs a little everywhere; too narrow traps a chain in the tails
 _REACH = 3.0  # the pivot's effect on the others stops growing this many sds out
 _LEAST_TAIL = 0.55  # dz/dl beyond the knots; the normal's is 0.4 and falling
 
@@ -31,7 +32,7 @@ class Proposal(NamedTuple):
     bend: np.ndarray
     flare: np.ndarray
     factor: np.ndarray  # (site, parameter, parameter), lower triangular; row and column 0 are unused
-    quantiles: np.ndarray  # (site, parameter, knot + 2): z at KNOTS, and one unit beyond each end
+    quantiles: np.ndarray  # (site, parameter, knot + 4): z at KNOTS, and two units beyond each end
 
 
 @inner
@@ -52,7 +53,10 @@ def _with_tails(quantiles: np.ndarray) -> np.ndarray:
         np.maximum(1.25 * part.mean(axis=-1, keepdims=True), _LEAST_TAIL)
         for part in (steps[..., :2], steps[..., -2:])
     )
-    return np.concatenate([quantiles[..., :1] - left, quantiles, quantiles[..., -1:] + right], axis=-1)
+    beyond = np.array([1.0, 3.0])  # the last 0.7% reaches twice as far, for shoulders that draws seldom show
+    return np.concatenate(
+        [quantiles[..., :1] - left * beyond[::-1], quantiles, quantiles[..., -1:] + right * beyond], axis=-1
+    )
 
 
 def from_gaussian(mean: np.ndarray, covariance: np.ndarray, pivot: int, widen: float) -> Proposal:
@@ -61,7 +65,9 @@ def from_gaussian(mean: np.ndarray, covariance: np.ndarray, pivot: int, widen: f
     factor = np.linalg.cholesky(covariance[:, order][:, :, order])
     quantiles = _with_tails(np.broadcast_to(widen * _NORMAL_QUANTILES, (n_sites, n, len(KNOTS))))
     zeros = np.zeros((n_sites, n))
-    return Proposal(order, mean[:, order].copy(), factor[:, :, 0].copy(), zeros, zeros, factor, quantiles)
+    return Proposal(
+        order, np.ascontiguousarray(mean[:, order]), factor[:, :, 0].copy(), zeros, zeros, factor, quantiles
+    )
 
 
 def learn(
@@ -98,6 +104,10 @@ def _features(s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         for draw in range(s.shape[1]):
             humps[site, draw], clips[site, draw] = hump(s[site, draw]), clip(s[site, draw])
     return humps, clips
+
+
+def _hermite(x: np.ndarray) -> np.ndarray:
+    return np.stack([np.ones_like(x), x, x**2 - 1, x**3 - 3 * x])
 
 
 def _fit(x: np.ndarray, worth: np.ndarray, previous: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -138,9 +148,17 @@ def _fit(x: np.ndarray, worth: np.ndarray, previous: np.ndarray) -> tuple[np.nda
     factor[:, 1:, 1:] = np.linalg.cholesky(inner_covariance * (1 + 1e-10 * np.eye(n - 1)))
     e[:, :1] = s
     z = np.sort((np.linalg.inv(factor) @ e).astype(np.float32), axis=2)
-    seen = z[:, :, (expit(KNOTS) * n_draws).astype(int)]
-    quantiles = trust(100.0) * seen + (1 - trust(100.0)) * _NORMAL_QUANTILES
-    quantiles *= 1.02 + 0.3 * (1 - trust(50.0))
+
+    # Raw quantiles would copy the lumps of a sticky chain. Keep only their skewness and their tails.
+    scores = ndtri((np.arange(n_draws) + 0.5) / n_draws)
+    shape = z @ np.linalg.pinv(_hermite(np.clip(scores, -2.5, 2.5))).astype(np.float32)
+    skew, tail = (trust(100.0) * shape[..., k, None] for k in (2, 3))
+    _, plain, square, cube = _hermite(_NORMAL_QUANTILES)
+    quantiles = plain + np.clip(skew, -0.3, 0.3) * square + np.clip(tail, 0, 0.1) * cube
+    steps = np.maximum(np.diff(quantiles, axis=2), 0.4 * np.diff(plain))
+    rising = np.concatenate([np.zeros_like(skew), np.cumsum(steps, axis=2)], axis=2)
+    middle = slice(len(KNOTS) // 2, len(KNOTS) // 2 + 1)
+    quantiles = (rising - rising[..., middle] + quantiles[..., middle]) * (_WIDEN + 0.3 * (1 - trust(50.0)))
     return (
         (centre - bend * hump_mean)[..., 0],
         (slope - bend * hump_slope)[..., 0],

@@ -8,8 +8,8 @@ from twostage_stan.jit import inner
 from twostage_stan.stage_two.conditionals import Cache, accepts, contrast, dot, interpolate, summarise_columns
 from twostage_stan.stage_two.prior import DEPENDENCE, HALF_NORMAL, INVERSE_GAMMA, MEAN, VARIANCE, Prior, State
 
-DEPENDENCE_INTERVAL = 6  # sweeps between updates: one costs about as much as three sweeps
-_DEPENDENCE_STEPS = (0.15, 0.6, 1.2, 1.2)
+DEPENDENCE_INTERVAL = 4  # sweeps between updates: one costs about as much as three sweeps
+_DEPENDENCE_STEPS = (0.3, 1.3, 1.3)
 _VARIANCE_TRIES = 8
 
 

@@ -16,10 +16,12 @@ from twostage_stan.stage_two.conditionals import (
     rebuild,
 )
 from twostage_stan.stage_two.hyper import update_hyperparameters
+from twostage_stan.stage_two.joint import Tether, pull
 from twostage_stan.stage_two.lanes import LANES, exp_of_minus, load, multiply_add, splat, store
 from twostage_stan.stage_two.pools import Pools, slot_of_rank
 from twostage_stan.stage_two.prior import Prior, State
 
+_TALLY = 4  # sweeps between tallies of the candidates' probabilities
 _JITTER = 0.04  # of the reflected quantile; enough to make the chain aperiodic on any pool
 
 
@@ -27,8 +29,8 @@ class Trace(NamedTuple):
     points: np.ndarray  # float32 (draw, site, parameter)
     hyper: np.ndarray  # (draw, field, HYPERPARAMETERS)
     visits: np.ndarray  # float32, like Pools.candidate: in proportion to each slot's probability
-    moves: np.ndarray  # (site,) visits that changed the candidate
-    staying: np.ndarray  # (site,) summed over draws: the conditional probability of the occupied slot
+    moves: np.ndarray  # (site,) the share of visits that changed the candidate
+    staying: np.ndarray  # (site,) the mean conditional probability of the occupied slot
 
 
 class _Scratch(NamedTuple):
@@ -39,7 +41,15 @@ class _Scratch(NamedTuple):
 
 
 def sweep(
-    prior: Prior, state: State, pools: Pools, rng: np.random.Generator, *, draws: int, thin: int, scan: bool
+    prior: Prior,
+    state: State,
+    pools: Pools,
+    rng: np.random.Generator,
+    *,
+    draws: int,
+    thin: int,
+    scan: bool,
+    tether: Tether | None = None,
 ) -> Trace:
     """Advance `state` and `pools.slot` by draws * thin sweeps, and keep every `thin`th.
 
@@ -56,8 +66,10 @@ def sweep(
     )
     lengths = (n_fields, n_fields, pools.sizes.max() + LANES, LANES)
     scratch = _Scratch(*(np.zeros(length, np.float32) for length in lengths))
-    _run(prior, state, empty_cache(prior), pools, scratch, trace, thin, scan, rng)
-    return trace
+    tether = tether or Tether.none(n_sites, n_fields)
+    _run(prior, state, empty_cache(prior), pools, tether, scratch, trace, thin, scan, rng)
+    sweeps = draws * thin
+    return trace._replace(moves=trace.moves / sweeps, staying=trace.staying / math.ceil(sweeps / _TALLY))
 
 
 @inner
@@ -132,11 +144,12 @@ def _visit(
     state: State,
     cache: Cache,
     pools: Pools,
+    tether: Tether,
     scratch: _Scratch,
     trace: Trace,
     site: int,
     scan: bool,
-    keep: bool,
+    tally: bool,
     rng: np.random.Generator,
 ) -> None:
     n_fields, base, slot = len(prior.settings), pools.chunk_starts[site], pools.slot[site]
@@ -149,7 +162,7 @@ def _visit(
         _score(pools, scratch, site, depth)
         chosen, total = _reflect(scratch, slot, depth, pools.refresh[site], rng)
         log_ratio = 0.0
-        if keep:
+        if tally:
             trace.staying[site] += 1 / total
             for chunk in range(depth):
                 at = (base + chunk) * LANES
@@ -166,7 +179,9 @@ def _visit(
     at = (base + chosen // LANES) * (n_fields + 1) * LANES + chosen % LANES
     for f in range(n_fields):
         cache.proposal[f] = pools.origin[site, f] + pools.chunks[at + (f + 1) * LANES]
-    if accepts(log_ratio + level_log_ratio(prior, state, cache, site), rng):
+    log_ratio += level_log_ratio(prior, state, cache, site) + pull(tether, state, cache, site, False)
+    if accepts(log_ratio, rng):
+        pull(tether, state, cache, site, True)
         move(prior, state, cache, site)
         pools.slot[site] = chosen
         trace.moves[site] += 1
@@ -178,6 +193,7 @@ def _run(
     state: State,
     cache: Cache,
     pools: Pools,
+    tether: Tether,
     scratch: _Scratch,
     trace: Trace,
     thin: int,
@@ -192,7 +208,9 @@ def _run(
         for site in range(n_sites):
             condition(prior, state, cache, site)
             if pools.sizes[site] > 0:
-                _visit(prior, state, cache, pools, scratch, trace, site, scan, keep, rng)
+                _visit(
+                    prior, state, cache, pools, tether, scratch, trace, site, scan, count % _TALLY == 0, rng
+                )
                 continue
             for f in range(len(prior.settings)):
                 cache.proposal[f] = cache.centre[f] + rng.standard_normal() / math.sqrt(cache.precision[f])

@@ -1,0 +1,4 @@
+from twostage_stan.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,95 @@
+"""The commands that take a model: fit, check and generate."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from twostage_stan.cli import options
+from twostage_stan.errors import InputError
+from twostage_stan.fitting.settings import Settings
+from twostage_stan.inputs import DataOptions
+
+if TYPE_CHECKING:
+    from twostage_stan.workflow.job import Job
+
+_fit_options = options.together(
+    options.model, options.options_of(DataOptions), options.options_of(Settings), options.destination
+)
+_DESTINATION = ("out", "overwrite", "resume", "workers", "scheduler", "report", "progress")
+_MODEL = ("case", "small", "family", "spatial", "priors", "lag")
+
+
+@click.command()
+@_fit_options
+def fit(panel: str | None, data: str | None, **words: Any) -> int:
+    """Fit a panel of your own, or a case study."""
+    from twostage_stan.workflow.fit import fit
+
+    return options.conclude(fit(options.one_source(panel, data), **words))
+
+
+def _job(panel: str | None, data: str | None, formula: str | None, **words: Any) -> tuple["Job", Settings]:
+    from twostage_stan.workflow.job import prepare, split_options
+
+    data_options, settings = split_options(
+        {key: words[key] for key in words.keys() - {*_MODEL, *_DESTINATION}}
+    )
+    model = {key: words[key] for key in _MODEL}
+    return prepare(
+        options.one_source(panel, data), formula, data_options, seed=settings.seed or 0, **model
+    ), settings
+
+
+@click.command()
+@_fit_options
+def check(**words: Any) -> None:
+    """Say what `fit` would read and how long it would take, without Stan."""
+    from twostage_stan.fitting.effort import expected_effort, refuse_if_too_large
+    from twostage_stan.inputs import describe
+    from twostage_stan.stage_one.executor import available_cores
+    from twostage_stan.terminal import duration
+
+    job, settings = _job(**words)
+    click.echo("\n".join([*describe(job.dataset), *job.dataset.notices, *job.approximations]))
+    effort = expected_effort(job.model, job.dataset.panel, settings)
+    refuse_if_too_large(effort)
+    if effort.core_seconds is not None:
+        cores = max(words["workers"] or available_cores(), 1)
+        low, high = (duration(seconds / cores) for seconds in effort.core_seconds)
+        click.echo(
+            f"Expected time: {low} to {high} with --workers {cores}, once compiled. Weak data takes longer."
+        )
+    else:
+        click.echo("Expected time: NUTS decides it. The default method is usually tens of times faster.")
+    click.echo(f"Expected memory: about {effort.memory / 1e9:.1f} GB.")
+
+
+@click.command()
+@options.model
+@options.options_of(DataOptions)
+@click.option("--out", default="stan", show_default=True, metavar="DIR", help="Where to write the programs.")
+@click.option("--overwrite", is_flag=True, help="Replace programs there that differ.")
+def generate(**words: Any) -> None:
+    """Write a model's Stan programs without compiling them.
+
+    --family and --spatial are enough: the programs do not depend on the data.
+    """
+    from twostage_stan.codegen.full import programs, write_programs
+    from twostage_stan.workflow.job import model_without_data
+
+    if words["family"] and not (words["panel"] or words["case"] or words["data"]):
+        model = model_without_data(words["family"], words["spatial"] or "icar", words["priors"], words["lag"])
+    else:
+        model = _job(**words)[0].model
+    folder = Path(words["out"])
+    for name, program in programs(model).items():
+        file = folder / name
+        if not words["overwrite"] and file.exists() and file.read_bytes() != program.source.encode():
+            raise InputError(
+                f"{file} exists and differs. Choose another --out, or replace it with --overwrite."
+            )
+    click.echo("\n".join(map(str, write_programs(model, folder))))
+
+
+COMMANDS = [fit, check, generate]

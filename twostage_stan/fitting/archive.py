@@ -1,0 +1,30 @@
+"""Pools kept for reuse. Their log weights hold no prior, so they serve any."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+MOST_BYTES = 200_000_000  # older pools are dropped beyond this, but one is always kept for each chain
+
+
+class Archive(NamedTuple):
+    """Pools end to end. Pool p belongs to chain p modulo the number of chains."""
+
+    sizes: np.ndarray  # (pool, site)
+    candidates: np.ndarray  # float32 (candidate, parameter), unconstrained; by pool, then by site
+    log_weights: np.ndarray  # (candidate,) log likelihood - log density drawn from
+
+
+def newest(parts: list[Archive]) -> list[Archive]:
+    """As many of the last parts as fit. Each holds the same number of pools for every chain."""
+    totals = np.cumsum([part.candidates.nbytes + part.log_weights.nbytes for part in reversed(parts)])
+    return parts[-max(1, np.count_nonzero(totals <= MOST_BYTES)) :]
+
+
+def merge(parts: list[Archive]) -> Archive:
+    return parts[0] if len(parts) == 1 else Archive._make(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def ranges(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The sizes[i] row numbers from each firsts[i], end to end."""
+    return np.arange(sizes.sum()) + np.repeat(firsts - np.cumsum(sizes) + sizes, sizes)

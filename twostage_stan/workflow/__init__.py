@@ -1,0 +1,1 @@
+"""What the public functions and the commands do, from a user's words to a finished folder."""
