@@ -1,4 +1,4 @@
-"""The two programs of stage one. Sizes and prior values are data, so each compiles once for all runs."""
+"""The programs of stage one and of prediction. Sizes and prior values are data, so each compiles once."""
 
 from twostage_stan.codegen.environment import render
 from twostage_stan.model.distributions import Distribution
@@ -14,6 +14,11 @@ def pool_program(model: Model) -> Program:
 def site_program(model: Model) -> Program:
     """One site under the stage-one priors."""
     return Program(f"{model.family}_site", render("site.stan.jinja", model=model, priors=site_priors(model)))
+
+
+def predict_program(model: Model) -> Program:
+    """Simulated responses and pointwise log likelihoods of many sites, each at many draws."""
+    return Program(f"{model.family}_predict", render("predict.stan.jinja", model=model))
 
 
 def site_priors(model: Model) -> dict[str, Distribution]:
