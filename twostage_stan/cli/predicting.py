@@ -1,1 +1,100 @@
-COMMANDS: list = []
+"""The commands that take a finished run and write elsewhere: forecast, predict, pointwise and score."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from twostage_stan.cli import options
+from twostage_stan.inputs import DataOptions
+from twostage_stan.prediction.options import DRAWS, POINTWISE_DRAWS, READING
+
+_reading = options.options_of(DataOptions, READING)
+
+
+def _common(draws: int) -> options.Decorator:
+    return options.together(
+        click.option(
+            "--out", default="predictions", show_default=True, metavar="DIR", help="Where to write."
+        ),
+        click.option("--overwrite", is_flag=True, help="Replace this command's files in --out."),
+        click.option(
+            "--draws", default=draws, show_default=True, metavar="N", help="Posterior draws to use."
+        ),
+        click.option(
+            "--seed", type=int, metavar="N", help="Seed of all random numbers. By default the run's."
+        ),
+        click.option("--workers", type=int, metavar="N", help="Cores to use. By default all."),
+        click.option("--quiet", "progress", flag_value=False, default=True, help="Show no progress."),
+    )
+
+
+def _conclude(words: dict[str, Any], files: tuple[str, ...], trustworthy: bool | None = None) -> int:
+    from twostage_stan.results.run import Run
+
+    run = Run(words["run"])
+    simulated = " They come from simulated data." if run.info["data"]["simulated"] else ""
+    click.echo(f"Wrote {', '.join(str(Path(words['out'], name)) for name in files)}.{simulated}")
+    if run.trustworthy if trustworthy is None else trustworthy:
+        return 0
+    click.echo("Do not trust them: the fit behind them failed its diagnostics.")
+    return options.UNTRUSTWORTHY
+
+
+@click.command()
+@click.argument("run")
+@click.argument("data")
+@_common(DRAWS)
+@_reading
+def forecast(**words: Any) -> int:
+    """Forecast the periods after those of RUN, given their covariates in DATA."""
+    from twostage_stan.prediction.forecasting import FORECAST_FILES, forecast
+
+    forecast(**words)
+    return _conclude(words, FORECAST_FILES)
+
+
+@click.command()
+@click.argument("run")
+@click.argument("data", required=False)
+@click.option("--latent", is_flag=True, help="probit, ordinal: also draw the latent Z of every cell.")
+@_common(DRAWS)
+@_reading
+def predict(**words: Any) -> int:
+    """Predict the missing cells of RUN, and the new sites in DATA."""
+    from twostage_stan.prediction.forecasting import PREDICT_FILES, predict
+
+    predict(**words)
+    return _conclude(words, PREDICT_FILES)
+
+
+@click.command()
+@click.argument("run")
+@_common(POINTWISE_DRAWS)
+def pointwise(**words: Any) -> int:
+    """Write the posterior predictive draws and pointwise log likelihood of RUN, for ArviZ."""
+    from twostage_stan.prediction.groups import POINTWISE_FILE, pointwise
+
+    pointwise(**words).close()
+    return _conclude(words, (POINTWISE_FILE,))
+
+
+@click.command()
+@click.argument("run")
+@click.argument("data", required=False)
+@click.option(
+    "--holdout", type=int, metavar="N", help="Fit again without the last N periods, and score those."
+)
+@_common(DRAWS)
+@_reading
+def score(**words: Any) -> int:
+    """Score the forecasts of RUN against the later responses in DATA, or against its own last periods."""
+    from twostage_stan.prediction.scoring import SCORE_FILE, score
+
+    scores = score(**words)
+    click.echo(scores.mean(["site", "time"]).to_dataframe().to_string(float_format="{:.4g}".format))
+    click.echo("Means over the held-out cells. Lower scores are better, and the coverage should be near 0.9.")
+    return _conclude(words, (SCORE_FILE,), bool(scores.attrs["trustworthy"]))
+
+
+COMMANDS = [forecast, predict, pointwise, score]

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from twostage_stan.inputs.dataset import Space
 from twostage_stan.model.distributions import Distribution
-from twostage_stan.model.spatial.prior import SpatialPrior, pattern, proper
+from twostage_stan.model.spatial.prior import Enlarged, SpatialPrior, pattern, proper
 from twostage_stan.model.spatial.structure import Structure
 
 
@@ -25,3 +25,8 @@ class Exchangeable(SpatialPrior):
 
     def stan_data(self, space: Space, n_sites: int) -> dict[str, Any]:
         return {}
+
+    def draw_new(
+        self, sites: Enlarged, field: np.ndarray, dependence: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        return rng.standard_normal((len(field), len(sites.new)))

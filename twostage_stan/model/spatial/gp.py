@@ -1,6 +1,7 @@
 """The dense Gaussian process: U is the inverse Cholesky factor of the correlation matrix."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from twostage_stan.inputs.dataset import Space
 from twostage_stan.model.distributions import Distribution
 from twostage_stan.model.spatial.distance import distance_range, points_of
 from twostage_stan.model.spatial.kernels import Kernel
-from twostage_stan.model.spatial.prior import SpatialPrior, grid_around, pattern, proper
+from twostage_stan.model.spatial.prior import Enlarged, SpatialPrior, grid_around, pattern, proper
 from twostage_stan.model.spatial.structure import Dependence, Structure
 
 DENSE_BY_DEFAULT = 500  # sites
@@ -56,6 +57,13 @@ class GaussianProcess(SpatialPrior):
             **pattern(entries), **proper(n_sites), values=values, log_det=log_det, dependence=decay
         )
 
+    def by_decay(self, decays: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
+        """Draws whose decays round to the same value, within 1.3%, so that they can share a factorisation."""
+        step = self.kernel.spacing / 10
+        rounded = np.round(np.log(decays) / step)
+        for node in np.unique(rounded):
+            yield float(np.exp(node * step)), np.flatnonzero(rounded == node)
+
     @abstractmethod
     def tabulate(self, space: Space, decays: np.ndarray) -> tuple[sparse.csc_array, np.ndarray, np.ndarray]:
         """Where the entries of U are, their values at each decay, and log det U at each decay."""
@@ -93,6 +101,21 @@ class Dense(GaussianProcess):
 
     def stan_data(self, space: Space, n_sites: int) -> dict[str, Any]:
         return {f"{self.kernel.name}_distance": self._distances(space)}
+
+    def draw_new(
+        self, sites: Enlarged, field: np.ndarray, dependence: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        from scipy.linalg import cholesky, solve_triangular
+
+        # With the old sites first, the field is L z: the old values give their z, and the rest are fresh.
+        order, n_old = np.concatenate([sites.old, sites.new]), len(sites.old)
+        distance = self._distances(sites.space)[np.ix_(order, order)]
+        drawn = rng.standard_normal((len(field), len(sites.new)))
+        for decay, draws in self.by_decay(dependence):
+            factor = cholesky(self.kernel.matrix(distance, decay).T, lower=True, check_finite=False)
+            z = solve_triangular(factor[:n_old, :n_old], field[draws].T, lower=True, check_finite=False)
+            drawn[draws] = np.hstack([z.T, drawn[draws]]) @ factor[n_old:].T
+        return drawn
 
     def _distances(self, space: Space) -> np.ndarray:
         points = points_of(space)

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from twostage_stan.errors import InputError
 from twostage_stan.inputs.dataset import Space
+from twostage_stan.model.spatial.prior import Enlarged
 
 
 def edges_of(space: Space) -> np.ndarray:
@@ -46,6 +47,25 @@ def factorise(precision: sparse.csc_array) -> Any:
     from scipy.sparse.linalg import splu
 
     return splu(precision, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+
+
+def draw_given_neighbors(
+    sites: Enlarged, field: np.ndarray, mixing: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """New sites given old ones, under the precision Q = mixing * Laplacian + (1 - mixing) * I.
+
+    A draw solves Q[new, new] x = noise - Q[new, old] field, where the noise has covariance Q[new, new].
+    """
+    edges = edges_of(sites.space)
+    differences = incidence(edges[np.isin(edges, sites.new).any(axis=1)], sites.n_sites)
+    new, old = differences[:, sites.new], differences[:, sites.old]
+    pull = np.sqrt(mixing) * (new.T @ rng.standard_normal((new.shape[0], len(field))))
+    pull += np.sqrt(1 - mixing) * rng.standard_normal(pull.shape) - mixing * (new.T @ (old @ field.T))
+    among, identity = new.T @ new, sparse.eye_array(len(sites.new))
+    for value in np.unique(mixing):
+        precision = sparse.csc_array(value * among + (1 - value) * identity)
+        pull[:, mixing == value] = factorise(precision).solve(pull[:, mixing == value])
+    return pull.T
 
 
 def edge_data(edges: np.ndarray) -> dict[str, Any]:

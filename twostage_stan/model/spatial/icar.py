@@ -7,7 +7,7 @@ import numpy as np
 from twostage_stan.inputs.dataset import Space
 from twostage_stan.model.distributions import Distribution
 from twostage_stan.model.spatial import graph
-from twostage_stan.model.spatial.prior import SpatialPrior, pattern
+from twostage_stan.model.spatial.prior import Enlarged, SpatialPrior, pattern
 from twostage_stan.model.spatial.structure import Structure
 
 
@@ -44,3 +44,12 @@ class Icar(SpatialPrior):
             "n_islands": len(islands),
             "islands": islands + 1,
         }
+
+    def draw_new(
+        self, sites: Enlarged, field: np.ndarray, dependence: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        return graph.draw_given_neighbors(sites, field, np.ones(len(field)), rng)
+
+    def unreachable(self, sites: Enlarged) -> np.ndarray:
+        component = graph.components(graph.edges_of(sites.space), sites.n_sites)
+        return sites.new[(component[sites.new] < 0) | ~np.isin(component[sites.new], component[sites.old])]

@@ -10,7 +10,7 @@ from twostage_stan.errors import InputError
 from twostage_stan.inputs.dataset import Space
 from twostage_stan.model.distributions import Distribution
 from twostage_stan.model.spatial import graph
-from twostage_stan.model.spatial.prior import SpatialPrior, grid_around, pattern, proper
+from twostage_stan.model.spatial.prior import Enlarged, SpatialPrior, grid_around, pattern, proper
 from twostage_stan.model.spatial.structure import Dependence, Structure
 
 LOGIT_LIMIT = 12.0  # the table ends where lambda is within 6e-6 of 0 or 1
@@ -52,6 +52,11 @@ class Leroux(SpatialPrior):
     def stan_data(self, space: Space, n_sites: int) -> dict[str, Any]:
         edges = graph.edges_of(space)
         return {**graph.edge_data(edges), "eigenvalues": _eigenvalues(graph.laplacian(edges, n_sites))}
+
+    def draw_new(
+        self, sites: Enlarged, field: np.ndarray, dependence: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        return graph.draw_given_neighbors(sites, field, dependence, rng)
 
 
 def _on_logit_scale(prior: Distribution) -> Dependence:

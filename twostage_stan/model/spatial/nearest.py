@@ -14,6 +14,7 @@ from twostage_stan.inputs.dataset import Space
 from twostage_stan.model.spatial.distance import earlier_neighbors, max_min_order, points_of
 from twostage_stan.model.spatial.gp import GaussianProcess
 from twostage_stan.model.spatial.kernels import Kernel
+from twostage_stan.model.spatial.prior import Enlarged
 
 NEIGHBORS = 15
 _BLOCK = 256  # sites factorised together: few enough to stay in the processor's cache
@@ -25,9 +26,9 @@ class Neighborhoods:
     distance: np.ndarray  # (site, NEIGHBORS + 1, NEIGHBORS + 1); a lacking one is infinitely far away
 
 
-def neighborhoods(kernel: Kernel, space: Space) -> Neighborhoods:
+def neighborhoods(kernel: Kernel, space: Space, order: np.ndarray | None = None) -> Neighborhoods:
     points = points_of(space)
-    order = max_min_order(points)
+    order = max_min_order(points) if order is None else order
     earlier = earlier_neighbors(points[order], NEIGHBORS)
     members = np.empty((len(points), NEIGHBORS + 1), dtype=np.int64)
     members[order] = np.column_stack([np.where(earlier >= 0, order[earlier], -1), order])
@@ -65,16 +66,40 @@ class Nearest(GaussianProcess):
         entries = sparse.csc_array(
             (site * (NEIGHBORS + 1) + slot + 1, (site, near.members[site, slot])), shape=(n_sites, n_sites)
         )
-        rows = np.empty(near.members.shape)
         values = np.empty((len(decays), entries.nnz))
         log_det = np.empty(len(decays))
         for node, decay in enumerate(decays):
-            for start in range(0, n_sites, _BLOCK):
-                covariance = self.kernel.matrix(near.distance[start : start + _BLOCK], decay)
-                rows[start : start + _BLOCK] = last_row_of_inverse(np.linalg.cholesky(covariance))
+            rows = self._rows(near.distance, decay)
             values[node] = rows.ravel()[entries.data - 1]
             log_det[node] = np.log(rows[:, -1]).sum()
         return entries, values, log_det
+
+    def _rows(self, distance: np.ndarray, decay: float) -> np.ndarray:
+        """Each neighbourhood's row of U, in the order of its members."""
+        rows = np.empty(distance.shape[:2])
+        for start in range(0, len(rows), _BLOCK):
+            covariance = self.kernel.matrix(distance[start : start + _BLOCK], decay)
+            rows[start : start + _BLOCK] = last_row_of_inverse(np.linalg.cholesky(covariance))
+        return rows
+
+    def draw_new(
+        self, sites: Enlarged, field: np.ndarray, dependence: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        from scipy.sparse.linalg import spsolve_triangular
+
+        # The new sites come after the old, so their rows of U are triangular, and U field is white noise.
+        rank = max_min_order(points_of(sites.space)[sites.new])
+        new = sites.new[rank]
+        near = neighborhoods(self.kernel, sites.space, np.concatenate([sites.old, new]))
+        members, distance = near.members[new], near.distance[new]
+        row, slot = np.nonzero(members >= 0)
+        drawn = rng.standard_normal((len(field), len(new)))
+        for decay, draws in self.by_decay(dependence):
+            values = self._rows(distance, decay)[row, slot]
+            contrasts = sparse.csc_array((values, (row, members[row, slot])), (len(new), sites.n_sites))
+            rest = drawn[draws].T - contrasts[:, sites.old] @ field[draws].T
+            drawn[np.ix_(draws, rank)] = spsolve_triangular(contrasts[:, new], rest).T
+        return drawn
 
     def stan_data(self, space: Space, n_sites: int) -> dict[str, Any]:
         near = neighborhoods(self.kernel, space)

@@ -1,6 +1,7 @@
 """What a spatial prior must provide."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -9,6 +10,19 @@ from scipy import sparse
 from twostage_stan.inputs.dataset import Space
 from twostage_stan.model.distributions import Distribution
 from twostage_stan.model.spatial.structure import STENCIL, Structure
+
+
+@dataclass(frozen=True)
+class Enlarged:
+    """A map with more sites than were fitted. `old` and `new` are indices into it."""
+
+    space: Space
+    old: np.ndarray
+    new: np.ndarray
+
+    @property
+    def n_sites(self) -> int:
+        return len(self.old) + len(self.new)
 
 
 class SpatialPrior(ABC):
@@ -34,6 +48,19 @@ class SpatialPrior(ABC):
     @abstractmethod
     def stan_data(self, space: Space, n_sites: int) -> dict[str, Any]:
         """The geography that the prior's template declares."""
+
+    @abstractmethod
+    def draw_new(
+        self, sites: Enlarged, field: np.ndarray, dependence: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """(draw, new site), jointly, given `field` (draw, old site). Both have mean 0 and variance 1.
+
+        `dependence` is each draw's decay or lambda, and means nothing to a prior that has neither.
+        """
+
+    def unreachable(self, sites: Enlarged) -> np.ndarray:
+        """The new sites of which this prior can say nothing."""
+        return sites.new[:0]
 
 
 def grid_around(lower: float, upper: float, spacing: float) -> np.ndarray:
