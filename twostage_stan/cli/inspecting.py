@@ -1,6 +1,10 @@
-"""The commands that look and change nothing: doctor and compare."""
+"""The commands that look at Stan or at finished runs: doctor, report, export and compare."""
+
+from pathlib import Path
 
 import click
+
+from twostage_stan.errors import InputError
 
 
 @click.command()
@@ -14,13 +18,51 @@ def doctor() -> int:
 
 
 @click.command()
+@click.argument("run")
+def report(run: str) -> None:
+    """Write report.html in the folder RUN again."""
+    from twostage_stan.report import write_report
+    from twostage_stan.results.folder import REPORT
+    from twostage_stan.terminal import reporter
+
+    write_report(run, reporter(True))
+    click.echo(f"Wrote {Path(run, REPORT)}.")
+
+
+@click.command()
+@click.argument("run")
+@click.argument("file", metavar="FILE.gpkg", type=Path)
+@click.option("--own-units", is_flag=True, help="Give coefficients per unit of each covariate, not per sd.")
+@click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
+def export(run: str, file: Path, own_units: bool, overwrite: bool) -> None:
+    """Write the estimates of the folder RUN, with its geometry, to a GeoPackage."""
+    from twostage_stan.report.export import write_geopackage
+
+    write_geopackage(run, file.expanduser(), own_units=own_units, overwrite=overwrite)
+    click.echo(f"Wrote {file}.")
+
+
+@click.command()
 @click.argument("a")
 @click.argument("b")
-def compare(a: str, b: str) -> None:
+@click.option("--figures", metavar="DIR", type=Path, help="Draw means.png, sds.png and site.png here.")
+@click.option("--site", metavar="ID", help="The site of site.png. By default, where the runs differ most.")
+@click.option("--overwrite", is_flag=True, help="Replace those figures if they exist.")
+def compare(a: str, b: str, figures: Path | None, site: str | None, overwrite: bool) -> None:
     """Set the runs in folders A and B side by side: their agreement and their speed."""
     from twostage_stan.results.comparison import compare
 
-    click.echo(str(compare(a, b)))
+    if figures is None and site is not None:
+        raise InputError("--site chooses the site of a figure. Add --figures and a folder.")
+    comparison = compare(a, b)
+    click.echo(str(comparison))
+    if figures is not None:
+        from twostage_stan.report.comparison import write_figures
+
+        if site is None:
+            site = comparison.sites["site"].iloc[comparison.sites["difference"].abs().fillna(0).argmax()]
+        paths = write_figures(a, b, figures.expanduser(), site, overwrite=overwrite)
+        click.echo(f"\nWrote {', '.join(map(str, paths))}.")
 
 
-COMMANDS = [doctor, compare]
+COMMANDS = [doctor, report, export, compare]

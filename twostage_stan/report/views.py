@@ -1,0 +1,168 @@
+"""What the pictures of a run show. The page and the matplotlib figures both draw these."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from twostage_stan.errors import InputError
+from twostage_stan.fitting.verdict import MAX_R_HAT
+from twostage_stan.inputs.wording import listed, nearest_name, shown
+from twostage_stan.report.draws import describe, draws_shape, joined, read_draws, share_positive, site_blocks
+from twostage_stan.report.outlines import Outlines, outlines_of
+from twostage_stan.report.scales import Kind, Scale, scale_for
+from twostage_stan.results import folder as layout
+from twostage_stan.results.saved import SavedRun
+
+Statistics = Mapping[str, np.ndarray]  # "mean", "sd", "q5", "q95", ...: one value for each site
+
+MAP_DRAWS = 1000  # behind a statistic that summary.csv lacks
+TRACE_DRAWS = 250  # of each chain
+WORST_SITES = 6
+STATISTICS = {"mean": "Posterior mean", "sd": "Posterior sd", "prob_positive": "Probability above zero"}
+# A title, a palette, and values that the scale must reach, so that a sound run does not look alarming.
+DIAGNOSTICS: dict[str, tuple[str, Kind, tuple[float, ...]]] = {
+    "failed": ("Checks failed", "spread", (0,)),
+    "ess": ("Lowest effective sample size", "level", ()),
+    "r_hat": ("Highest R-hat", "spread", (1, MAX_R_HAT)),
+    "pool_ess": ("Effective size of the pools", "level", ()),
+    "pareto_k": ("Pareto k of the weights", "spread", (1,)),
+    "acceptance": ("Acceptance rate", "level", (0, 1)),
+    "divergences": ("Divergences in the site's fit", "spread", (0,)),
+}
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One map, or without geometry one interval plot."""
+
+    title: str
+    values: np.ndarray
+    scale: Scale
+    interval: tuple[np.ndarray, np.ndarray] | None = None
+
+
+@dataclass(frozen=True)
+class Trace:
+    title: str
+    detail: str
+    draws: np.ndarray  # (chain, draw), thinned
+    length: int  # of a chain before thinning
+
+
+def one_of(name: str, choices: Sequence[str], what: str) -> str:
+    if name not in choices:
+        hint = nearest_name(str(name), choices) or f" Choose from {listed(choices, 12)}."
+        raise InputError(f"There is no {what} {shown(name)}.{hint}")
+    return name
+
+
+def as_list(names: str | Sequence[str], what: str) -> list[str]:
+    if not (found := [names] if isinstance(names, str) else list(names)):
+        raise InputError(f"There is nothing to draw. Name at least one {what}.")
+    return found
+
+
+def _mixing(row: pd.Series) -> str:
+    return f"ESS {row['ess']:,.0f}, R-hat {row['r_hat']:.3f}"
+
+
+class Views:
+    def __init__(self, saved: SavedRun) -> None:
+        self.saved, self.labels = saved, saved.model.labels
+        self.summary, self.diagnostics = saved.table(layout.SUMMARY), saved.table(layout.DIAGNOSTICS)
+        self.sites: list[str] = self.diagnostics["site"].tolist()
+        self.fields = [field.label for field in saved.model.fields]
+        # Those whose sign is in question. A site model does not say which of its extras must be positive.
+        self.signed = [field.label for field in saved.model.fields if field.constrain(np.array(-1.0)) < 0]
+        self.signed += [
+            extra.name for extra in saved.model.extras if (self.final(extra.name)["q5"] < 0).any()
+        ]
+        # A run that stopped after stage one has nothing to set beside those fits.
+        alone = saved.record["settings"]["stage_one_only"]
+        self.has_stage_one = (saved.folder / layout.STAGE_ONE).exists() and not alone
+        self.method = "stage one" if alone else saved.record["settings"]["method"]
+
+    @cached_property
+    def outlines(self) -> Outlines | None:
+        return outlines_of(self.saved.dataset.space)
+
+    @cached_property
+    def _positive(self) -> np.ndarray:
+        return np.hstack([share_positive(block) for block in site_blocks(self.saved, most=MAP_DRAWS)])
+
+    @cached_property
+    def _alone(self) -> dict[str, np.ndarray]:
+        return joined(
+            [describe(part) for part in site_blocks(self.saved, file=layout.STAGE_ONE, most=MAP_DRAWS)]
+        )
+
+    def final(self, label: str) -> Statistics:
+        rows = self.summary.iloc[self.labels.index(label) :: len(self.labels)]
+        return {name: rows[name].to_numpy(float) for name in ("mean", "sd", "q5", "q95")}
+
+    def alone(self, label: str) -> Statistics:
+        return {name: values[self.labels.index(label)] for name, values in self._alone.items()}
+
+    def layers(self, label: str, statistic: str, fits: Mapping[str, Statistics]) -> list[Layer]:
+        """One statistic of one parameter in each of these fits, under their titles, on one scale."""
+        values = [fit[statistic] for fit in fits.values()]
+        kind: Kind = "spread"
+        if statistic == "mean":
+            # Zero is no landmark for an intercept, or any other level, that stays to one side of it.
+            slope = label.startswith("beta[") and label != "beta[Intercept]"
+            both_signs = any((part < 0).any() for part in values) and any((part > 0).any() for part in values)
+            kind = "effect" if slope or (both_signs and label in self.signed) else "level"
+        scale = scale_for(kind, *values)
+        return [
+            Layer(title, fit[statistic], scale, (fit["q5"], fit["q95"]) if statistic == "mean" else None)
+            for title, fit in fits.items()
+        ]
+
+    def layer(self, label: str, statistic: str) -> Layer:
+        title = STATISTICS[statistic]
+        if statistic == "prob_positive":
+            return Layer(title, self._positive[self.labels.index(label)], scale_for("probability"))
+        return self.layers(label, statistic, {title: self.final(label)})[0]
+
+    def diagnostic_layers(self) -> dict[str, Layer]:
+        """Their scales reach the extremes, because here the outliers are the point."""
+        table = self.diagnostics.assign(failed=self.diagnostics["failed"].str.split().str.len())
+        layers = {}
+        for name, (title, kind, reach) in DIAGNOSTICS.items():
+            if name in table:
+                values = table[name].to_numpy(float)
+                layers[name] = Layer(title, values, scale_for(kind, values, np.array(reach), trim=False))
+        return layers
+
+    def _site_trace(self, site: int, label: str, length: int) -> Trace:
+        row = self.summary.iloc[site * len(self.labels) + self.labels.index(label)]
+        draws = read_draws(self.saved, [label], site, most=TRACE_DRAWS)[0]
+        return Trace(f"{self.sites[site]}: {label}", _mixing(row), draws, length)
+
+    def site_traces(self, site: str) -> list[Trace]:
+        index, length = self.sites.index(one_of(site, self.sites, "site")), draws_shape(self.saved)[1]
+        known = [label for label in self.labels if not np.isnan(self.final(label)["mean"][index])]
+        return [self._site_trace(index, label, length) for label in known]
+
+    def worst_sites(self) -> list[int]:
+        """Sites that failed a check, then the rest, each by rising effective sample size."""
+        return np.lexsort((self.diagnostics["ess"], self.diagnostics["failed"] == ""))[:WORST_SITES].tolist()
+
+    def worst_traces(self) -> list[Trace]:
+        """The slowest parameter of each of the worst sites."""
+        ess = self.summary["ess"].fillna(np.inf).to_numpy().reshape(len(self.sites), -1)
+        length = draws_shape(self.saved)[1]
+        return [
+            self._site_trace(site, self.labels[ess[site].argmin()], length) for site in self.worst_sites()
+        ]
+
+    def hyper_traces(self) -> list[Trace]:
+        traces = []
+        for _, row in self.saved.table(layout.HYPERPARAMETERS).iterrows():
+            draws = self.saved.hyper[row["parameter"]]
+            thinned = draws[:, :: -(-draws.shape[1] // TRACE_DRAWS)]
+            traces.append(Trace(row["parameter"], _mixing(row), thinned, draws.shape[1]))
+        return traces
