@@ -16,6 +16,7 @@ from twostage_stan.toolchain.program import Program, StanError
 from twostage_stan.toolchain.stanc import file_stem, stanc_flags, translate
 
 _DRIVER = Path(__file__).with_name("driver")
+_HEADERS = "unchecked.hpp"
 _UNITS = {
     "services.cpp": ("services.hpp", "settings.hpp"),
     "main.cpp": ("services.hpp", "settings.hpp", "json_reader.hpp", "writers.hpp"),
@@ -93,7 +94,12 @@ class NativeToolchain:
 
     def _object_entry(self, program: Program) -> Path:
         return self._entry(
-            "objects", file_stem(program), program.source, stanc_flags(program), _options(program)
+            "objects",
+            file_stem(program),
+            program.source,
+            stanc_flags(program),
+            _options(program),
+            _read(_HEADERS),
         )
 
     def _program_object(self, program: Program, code: Path) -> Path:
@@ -108,17 +114,17 @@ class NativeToolchain:
 
         It takes 750 MB, too much to have again for checked programs, and clang's would not survive a move.
         """
-        if program.checked or "clang" in compiler_version(self._compiler()):
+        if program.checked:
             return _DRIVER / "prelude.hpp"
+        if "clang" in compiler_version(self._compiler()):
+            return _DRIVER / _HEADERS
 
         def build(folder: Path) -> None:
-            shutil.copy(_DRIVER / "prelude.hpp", folder)
-            (folder / "stan.hpp").write_text(
-                '#include "prelude.hpp"\n#include <stan/model/model_header.hpp>\n'
-            )
-            self._compile([*_options(program), "-x", "c++-header", "stan.hpp"], folder, "Stan's headers")
+            for name in ("prelude.hpp", _HEADERS):
+                shutil.copy(_DRIVER / name, folder)
+            self._compile([*_options(program), "-x", "c++-header", _HEADERS], folder, "Stan's headers")
 
-        return ensure(self._entry("headers", _options(program)), build) / "stan.hpp"
+        return ensure(self._entry("headers", _options(program), _read(_HEADERS)), build) / _HEADERS
 
     def _link(self, objects: list[Path], target: Path) -> None:
         # A relative search path keeps the cache movable, whatever characters its own path has.

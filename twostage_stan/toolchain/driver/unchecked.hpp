@@ -1,0 +1,17 @@
+// Stan's headers for programs without range checks.
+#include "prelude.hpp"
+
+#include <stan/model/model_base.hpp>
+#include <stan/model/model_base_crtp.hpp>
+#include <stan/math.hpp>
+
+// Stan builds two error messages on the heap for every vector assignment, even with the checks off.
+// In a loop over short vectors that is a quarter of the time.
+namespace stan::math {
+inline void sizes_unchecked() {}
+}  // namespace stan::math
+#define check_size_match(...) sizes_unchecked()
+#include <stan/model/indexing.hpp>
+#undef check_size_match
+
+#include <stan/model/model_header.hpp>
