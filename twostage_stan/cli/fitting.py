@@ -14,10 +14,14 @@ if TYPE_CHECKING:
     from twostage_stan.workflow.job import Job
 
 _fit_options = options.together(
-    options.model, options.options_of(DataOptions), options.options_of(Settings), options.destination
+    options.model,
+    options.site_model,
+    options.options_of(DataOptions),
+    options.options_of(Settings),
+    options.destination,
 )
 _DESTINATION = ("out", "overwrite", "resume", "workers", "scheduler", "report", "progress")
-_MODEL = ("case", "small", "family", "spatial", "priors", "lag")
+_MODEL = ("case", "small", "family", "site_model", "vary", "spatial", "priors", "lag")
 
 
 @click.command()
@@ -35,7 +39,7 @@ def _job(panel: str | None, data: str | None, formula: str | None, **words: Any)
     data_options, settings = split_options(
         {key: words[key] for key in words.keys() - {*_MODEL, *_DESTINATION}}
     )
-    model = {key: words[key] for key in _MODEL}
+    model = {key: words[key] for key in words.keys() & _MODEL}
     return prepare(
         options.one_source(panel, data), formula, data_options, seed=settings.seed or 0, **model
     ), settings
@@ -44,14 +48,18 @@ def _job(panel: str | None, data: str | None, formula: str | None, **words: Any)
 @click.command()
 @_fit_options
 def check(**words: Any) -> None:
-    """Say what `fit` would read and how long it would take, without Stan."""
+    """Say what `fit` would read and how long it would take, without compiling."""
     from twostage_stan.fitting.effort import expected_effort, refuse_if_too_large
+    from twostage_stan.fitting.methods import method_for
     from twostage_stan.inputs import describe
     from twostage_stan.stage_one.executor import available_cores
     from twostage_stan.terminal import duration
 
     job, settings = _job(**words)
+    method_for(job.model, settings.method)
     click.echo("\n".join([*describe(job.dataset), *job.dataset.notices, *job.approximations]))
+    click.echo(f"Varying in space: {', '.join(field.label for field in job.model.fields)}.")
+    click.echo(f"Also reported: {', '.join(extra.name for extra in job.model.extras) or 'nothing'}.")
     effort = expected_effort(job.model, job.dataset.panel, settings)
     refuse_if_too_large(effort)
     if effort.core_seconds is not None:
@@ -61,7 +69,8 @@ def check(**words: Any) -> None:
             f"Expected time: {low} to {high} with --workers {cores}, once compiled. Weak data takes longer."
         )
     else:
-        click.echo("Expected time: NUTS decides it. The default method is usually tens of times faster.")
+        hint = "" if job.model.site_model else " The default method is usually tens of times faster."
+        click.echo(f"Expected time: NUTS decides it.{hint}")
     click.echo(f"Expected memory: about {effort.memory / 1e9:.1f} GB.")
 
 

@@ -56,7 +56,7 @@ priors = together(
         multiple=True,
         callback=_pairs,
         metavar="[FIELD=]PRIOR",
-        help="icar (the default), leroux, gp, matern32, matern52 or exchangeable. Repeat it for single fields.",
+        help="icar (the default), leroux, gp, matern32, matern52 or exchangeable. Repeat for one field.",
     ),
     click.option(
         "--prior",
@@ -83,6 +83,18 @@ model = together(
     ),
     click.option("--small", is_flag=True, help="Shrink the case study, for trying things out."),
     click.option("--data", metavar="FILE", help="Run the case study on the paper's own USDMDataAvg.csv."),
+)
+
+site_model = together(
+    click.option(
+        "--site-model", metavar="FILE", help="Your own Stan program for one site, in place of --family."
+    ),
+    click.option(
+        "--vary",
+        multiple=True,
+        metavar="NAME",
+        help="A parameter of --site-model that varies in space. May be repeated.",
+    ),
 )
 
 destination = together(

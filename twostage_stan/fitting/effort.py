@@ -14,7 +14,7 @@ _CANDIDATES_PER_EFFECTIVE_DRAW = (20, 200)  # at an easy site and at a hard one,
 
 
 class Effort(NamedTuple):
-    core_seconds: tuple[float, float] | None  # a range, for the adaptive method
+    core_seconds: tuple[float, float] | None  # a range, unless NUTS decides it
     memory: float  # bytes
 
 
@@ -23,6 +23,8 @@ def expected_effort(model: Model, panel: Panel, settings: Settings) -> Effort:
     if settings.method != "adaptive":
         draws = settings.chains * (18_000 if settings.paper_lengths else settings.draws or 1000)
         return Effort(None, 4e8 + 24.0 * values * draws)
+    if model.site_model:
+        return Effort(None, 4e8 + 24.0 * values * 15 * settings.ess)
     seconds = 1e-9 * settings.ess * float(np.sum(FAMILIES[model.family].cost(panel.observed.sum(axis=1))))
     low, high = (3 + seconds * candidates for candidates in _CANDIDATES_PER_EFFECTIVE_DRAW)
     return Effort((low, high), 4e8 + min(1.5e9, 4e4 * values) + 4.0 * values * 12 * settings.ess)

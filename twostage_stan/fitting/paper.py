@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from twostage_stan.fitting.checkpoints import Arrays
-from twostage_stan.fitting.estimates import estimate_sites
 from twostage_stan.fitting.fixed import FixedPool, Lengths, resample
-from twostage_stan.fitting.mixing import variance_of_mean
+from twostage_stan.fitting.mixing import r_hat, variance_of_mean
 from twostage_stan.fitting.problem import Problem
 from twostage_stan.fitting.settings import Settings
 from twostage_stan.fitting.verdict import MAX_R_HAT, Finding, Outcome, judge, worst_sites
-from twostage_stan.model.families import FAMILIES
+from twostage_stan.model.build import definition_of
 from twostage_stan.stage_one.nuts import SiteFit, fit_sites
 
 MAX_DIVERGENT_SHARE = 0.005
+_COUNTS = ("divergences", "treedepth_hits", "retries")
 # The lengths of stages one and two in the paper's study of each kind of response.
 _PUBLISHED = {
     "count": (Lengths(20_000, 4_000, 20), Lengths(50_000, 3_000, 50)),
@@ -26,29 +26,35 @@ _PUBLISHED = {
 
 def _lengths(problem: Problem, settings: Settings) -> tuple[Lengths, Lengths]:
     if settings.paper_lengths:
-        return _PUBLISHED.get(FAMILIES[problem.model.family].response, _PUBLISHED["count"])
+        return _PUBLISHED.get(definition_of(problem.model).response, _PUBLISHED["count"])
     draws = settings.draws or 1000
     return Lengths(settings.warmup or 400, draws, 1), Lengths(10_000, draws, 40)
 
 
 def collect_site_fits(
-    problem: Problem, name: str, fit: Callable[[Sequence[int]], Iterator[SiteFit]]
-) -> Arrays:
-    """`draws` (pool, draw, site, parameter) and each site's counts. `fit` runs the sites not yet saved."""
-    sites = [problem.checkpoints.recall(f"{name}-{site}") or {} for site in range(problem.n_sites)]
-    for result in fit([site for site, saved in enumerate(sites) if not saved]):
-        arrays = {
-            key: np.asarray(getattr(result, key)) for key in ("divergences", "treedepth_hits", "retries")
-        }
+    problem: Problem,
+    name: str,
+    fit: Callable[[Sequence[int]], Iterator[SiteFit]],
+    sites: Sequence[int] | None = None,
+) -> list[Arrays]:
+    """Each site's `draws` (pool, draw, parameter), counts and state. `fit` runs the sites not yet saved."""
+    chosen = range(problem.n_sites) if sites is None else sites
+    fits = {site: problem.checkpoints.recall(f"{name}-{site}") or {} for site in chosen}
+    for result in fit([site for site, saved in fits.items() if not saved]):
+        arrays = {key: np.asarray(getattr(result, key)) for key in _COUNTS}
+        arrays |= {f"state.{key}": values for key, values in result.state.items()}
         arrays["draws"] = result.draws.astype(np.float32)
-        sites[result.site] = problem.checkpoints.keep(f"{name}-{result.site}", arrays)
-    return {key: np.stack([site[key] for site in sites], axis=2 if key == "draws" else 0) for key in sites[0]}
+        fits[result.site] = problem.checkpoints.keep(f"{name}-{result.site}", arrays)
+    return list(fits.values())
 
 
-def nuts_checks(problem: Problem, fits: Arrays) -> tuple[Arrays, list[Finding]]:
-    draws = fits["draws"]
-    r_hat = np.nanmax(estimate_sites(problem, draws, variance_of_mean).r_hat, axis=1)
-    share = fits["divergences"] / (draws.shape[0] * draws.shape[1])
+def nuts_checks(problem: Problem, fits: Sequence[Arrays]) -> tuple[Arrays, list[Finding]]:
+    counts = {key: np.array([fit[key] for fit in fits]) for key in _COUNTS}
+    share = counts["divergences"] / [fit["draws"][..., 0].size for fit in fits]
+    # A site without rows has independent draws from its prior.
+    worst = np.array(
+        [r_hat(fit["draws"]).max() if n else 1 for fit, n in zip(fits, problem.n_rows, strict=True)]
+    )
     findings = [
         *worst_sites(
             "divergences",
@@ -57,33 +63,34 @@ def nuts_checks(problem: Problem, fits: Arrays) -> tuple[Arrays, list[Finding]]:
             MAX_DIVERGENT_SHARE,
         ),
         *worst_sites(
-            "stage_one", f"Site fits did not converge (R-hat up to {r_hat.max():.2f})", r_hat, MAX_R_HAT
+            "stage_one", f"Site fits did not converge (R-hat up to {worst.max():.2f})", worst, MAX_R_HAT
         ),
     ]
-    return {key: fits[key] for key in ("divergences", "treedepth_hits", "retries")} | {
-        "stage_one_r_hat": r_hat
-    }, findings
+    return counts | {"stage_one_r_hat": worst}, findings
 
 
-def weighted(problem: Problem, draws: np.ndarray, log_fitted_prior: np.ndarray) -> list[FixedPool]:
-    """NUTS draws as pools. The likelihood cancels, which leaves minus the fields' prior in the site fits."""
-    sizes, pools = problem.pooled * draws.shape[1], []
-    for mine, log_prior in zip(draws, log_fitted_prior, strict=True):
-        points = np.ascontiguousarray(mine.transpose(1, 0, 2)[problem.pooled].reshape(-1, draws.shape[3]))
-        pools.append(
-            FixedPool(
-                sizes, points, problem.island_log_prior(points, sizes) - log_prior.T[problem.pooled].ravel()
-            )
+def weighted(
+    problem: Problem, draws: Sequence[np.ndarray], log_fitted_prior: Sequence[np.ndarray]
+) -> list[FixedPool]:
+    """Each site's NUTS draws as pools. The likelihood cancels, and leaves minus the fields' log prior."""
+    sites, pools = np.flatnonzero(problem.pooled), []
+    sizes = problem.pooled * np.array([mine.shape[1] for mine in draws])
+    for pool in range(len(draws[0])):
+        points, log_prior = (
+            np.concatenate([part[site][pool] for site in sites]) for part in (draws, log_fitted_prior)
         )
+        pools.append(FixedPool(sizes, points, problem.island_log_prior(points, sizes) - log_prior))
     return pools
 
 
-def run_paper(problem: Problem, settings: Settings) -> Outcome:
+def run_paper(
+    problem: Problem, settings: Settings, fit: Callable[..., Iterator[SiteFit]] = fit_sites
+) -> Outcome:
     first, second = _lengths(problem, settings)
     fits = collect_site_fits(
         problem,
         "site",
-        lambda sites: fit_sites(
+        lambda sites: fit(
             problem.model,
             problem.dataset.panel,
             problem.executor,
@@ -94,7 +101,8 @@ def run_paper(problem: Problem, settings: Settings) -> Outcome:
             **first._asdict(),
         ),
     )
-    draws, (checks, findings) = fits["draws"], nuts_checks(problem, fits)
+    checks, findings = nuts_checks(problem, fits)
+    draws = np.stack([site.pop("draws") for site in fits], axis=2)
     if settings.stage_one_only:
         outcome = judge(problem, draws, {}, variance_of_mean, settings.ess)
         outcome.notes.append(
@@ -106,7 +114,10 @@ def run_paper(problem: Problem, settings: Settings) -> Outcome:
             field.stage_one.log_density(draws[..., f].astype(np.float64))
             for f, field in enumerate(problem.model.fields)
         )
-        outcome = resample(problem, weighted(problem, draws, np.asarray(log_prior)), second, settings.ess)
+        pools = weighted(
+            problem, list(np.moveaxis(draws, 2, 0)), list(np.moveaxis(np.asarray(log_prior), 2, 0))
+        )
+        outcome = resample(problem, pools, second, settings.ess)
         outcome.remedy = (
             "Use --method adaptive, which draws candidates where the spatial posterior is. "
             "More --draws helps only where the shortfall is small."

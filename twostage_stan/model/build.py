@@ -11,8 +11,9 @@ from twostage_stan.model.distributions import Distribution
 from twostage_stan.model.families import FAMILIES, Family, family_named
 from twostage_stan.model.families.base import UNIFORM_RHO
 from twostage_stan.model.priors import Choices, field_named
+from twostage_stan.model.site_model import SiteModel
 from twostage_stan.model.spatial import SPATIAL, resolve_name
-from twostage_stan.model.spec import Field, Model
+from twostage_stan.model.spec import Extra, Field, Model
 
 _VAGUE = 10.0  # the sd of a field's level or mean
 _HOW_TO_GIVE = {
@@ -21,8 +22,13 @@ _HOW_TO_GIVE = {
 }
 
 
+def definition_of(model: Model) -> Family | SiteModel:
+    """Either has the kind of `response`, and `warnings` about a fit."""
+    return model.site_model or FAMILIES[model.family]
+
+
 def build_model(
-    family: str,
+    family: str | SiteModel,
     dataset: Dataset,
     spatial: str | Mapping[str, str],
     priors: Mapping[str, str] | None = None,
@@ -32,6 +38,8 @@ def build_model(
 
     `priors` maps keys such as "slope", "variance" or "sd[rain]" to text such as "half_normal(1)".
     """
+    if isinstance(family, SiteModel):
+        return _from_site_model(family, dataset, spatial, priors or {})
     definition, panel = family_named(family), dataset.panel
     _check_panel(definition, panel)
     defaults = definition.defaults(panel)
@@ -67,6 +75,27 @@ def build_model(
     extras = tuple(replace(extra, prior=choices.take(extra.prior, extra.name)) for extra in defaults.extras)
     choices.refuse_unused()
     return Model(family, lag, tuple(fields), extras)
+
+
+def _from_site_model(
+    site_model: SiteModel, dataset: Dataset, spatial: str | Mapping[str, str], priors: Mapping[str, str]
+) -> Model:
+    panel, vague = dataset.panel, Distribution("normal", (0, _VAGUE))
+    site_model.check_panel(panel)
+    names = site_model.fields(panel.terms)
+    choices, fields = Choices(priors, names, ()), []
+    for name, prior_name in _spatial_names(spatial, names, len(panel.sites)).items():
+        prior = SPATIAL[prior_name]
+        field = Field(name, name, "identity", prior_name, vague, vague, vague, prior.default_variance, None)
+        field = _with_hyperpriors(field, dataset, choices)
+        # A site alone gets a normal prior with the mean and sd that the field's average has.
+        average = field.mean if prior.has_mean else field.level
+        centre, scale = average.parameters or vague.parameters
+        sd = scale * (np.pi / np.sqrt(3) if average.name == "logistic" else 1)
+        fields.append(replace(field, stage_one=Distribution("normal", (centre, sd))))
+    choices.refuse_unused()
+    extras = tuple(Extra(label, "real", Distribution("flat")) for label in site_model.reported(panel.terms))
+    return Model(site_model.name, False, tuple(fields), extras, site_model)
 
 
 def _check_panel(family: Family, panel: Panel) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from twostage_stan.model.distributions import Distribution
+from twostage_stan.model.site_model import SiteModel
 
 
 @dataclass(frozen=True)
@@ -36,27 +37,34 @@ class Extra:
     """A parameter that is independent between sites."""
 
     name: str
-    support: Literal["positive", "unit"]
+    support: Literal["positive", "unit", "real"]  # "real": a site model's, whose prior is in its program
     prior: Distribution
 
     def constrain(self, value: np.ndarray) -> np.ndarray:
-        return np.exp(value) if self.support == "positive" else expit(value)
+        return {"positive": np.exp, "unit": expit, "real": np.asarray}[self.support](value)
 
     def unconstrain(self, value: np.ndarray) -> np.ndarray:
-        return np.log(value) if self.support == "positive" else logit(value)
+        return {"positive": np.log, "unit": logit, "real": np.asarray}[self.support](value)
 
     def log_prior(self, value: np.ndarray) -> np.ndarray:
         """The prior's log density on the unconstrained scale."""
+        if self.support == "real":
+            return self.prior.log_density(value)
         jacobian = value if self.support == "positive" else log_expit(value) + log_expit(-value)
         return self.prior.log_density(self.constrain(value)) + jacobian
 
 
 @dataclass(frozen=True)
 class Model:
-    family: str
+    family: str  # a built-in family's name, or the file name of `site_model`
     lag: bool
     fields: tuple[Field, ...]
     extras: tuple[Extra, ...]
+    site_model: SiteModel | None = None
+
+    @property
+    def parts(self) -> tuple[Field | Extra, ...]:
+        return (*self.fields, *self.extras)
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -64,5 +72,4 @@ class Model:
 
     def constrain(self, points: np.ndarray) -> np.ndarray:
         """Unconstrained vectors, along the last axis, on the scales that summaries report."""
-        parts: tuple[Field | Extra, ...] = (*self.fields, *self.extras)
-        return np.stack([part.constrain(points[..., j]) for j, part in enumerate(parts)], axis=-1)
+        return np.stack([part.constrain(points[..., j]) for j, part in enumerate(self.parts)], axis=-1)

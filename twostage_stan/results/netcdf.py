@@ -10,6 +10,7 @@ import numpy as np
 from twostage_stan.files import atomic
 from twostage_stan.inputs.dataset import Dataset
 from twostage_stan.model import Model
+from twostage_stan.model.spec import Extra, Field
 
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # name: (dimensions, values)
 _DRAWS = ("chain", "draw")
@@ -44,6 +45,12 @@ def variable_name(text: str) -> str:
     return text.replace("/", "_").strip() or "y"
 
 
+def _columns(model: Model) -> dict[str, slice]:
+    """Where each variable is in a site's vector of parameters."""
+    names = [part.name.partition("[")[0] for part in model.parts]
+    return {name: slice(names.index(name), names.index(name) + names.count(name)) for name in names}
+
+
 def write_posterior(
     path: Path,
     model: Model,
@@ -54,16 +61,22 @@ def write_posterior(
 ) -> None:
     panel, names = dataset.panel, [field.name for field in model.fields]
     labels: dict[str, Sequence[str]] = {"site": panel.sites, "term": panel.terms, "time": panel.times}
-    n_terms, per_site = len(panel.terms), (*_DRAWS, "site")
-    posterior: Variables = {"beta": ((*per_site, "term"), points[..., :n_terms])}
-    if model.lag:
-        posterior["rho"] = (per_site, model.fields[-1].constrain(points[..., n_terms]))
-        posterior["gamma"] = (per_site, points[..., n_terms])
-    for column, extra in enumerate(model.extras, start=len(names)):
-        posterior[extra.name] = (
-            per_site,
-            np.where(panel.observed.any(axis=1), extra.constrain(points[..., column]), np.nan),
-        )
+    posterior: Variables = {}
+    for name, columns in _columns(model).items():
+        part = model.parts[columns.start]
+        values = points[..., columns]
+        dimensions: tuple[str, ...] = (*_DRAWS, "site")
+        if isinstance(part, Extra):
+            values = np.where(panel.observed.any(axis=1)[:, None], part.constrain(values), np.nan)
+        if part.name == name:
+            values = values[..., 0]
+        else:
+            indices = tuple(label[len(name) + 1 : -1] for label in model.labels[columns])
+            dimension = "term" if indices == panel.terms else f"{name}_index"
+            labels[dimension], dimensions = indices, (*dimensions, dimension)
+        if isinstance(part, Field) and part.label != part.name:
+            posterior[part.label] = (dimensions, part.constrain(values))
+        posterior[name] = (dimensions, values)
     for role in dict.fromkeys(key.partition("[")[0] for key in hyper):
         fields = [name for name in names if f"{role}[{name}]" in hyper]
         dimension = "field" if fields == names else f"{role}_field"
@@ -87,13 +100,13 @@ def write_posterior(
 def read_points(path: Path, model: Model) -> np.ndarray:
     """(chain, draw, site, parameter), unconstrained. The extras of a site without data are NaN."""
     with h5py.File(path, "r") as file:
-        posterior = file["posterior"]
-        columns = [posterior["gamma"][...]] if model.lag else []
-        with np.errstate(divide="ignore"):
-            columns += [
-                np.clip(extra.unconstrain(posterior[extra.name][...]), -80, 80) for extra in model.extras
-            ]
-        return np.concatenate([posterior["beta"][...], *(column[..., None] for column in columns)], axis=-1)
+        variables = [file["posterior"][name][...] for name in _columns(model)]
+    points = np.concatenate([values.reshape(*values.shape[:3], -1) for values in variables], axis=-1)
+    with np.errstate(divide="ignore"):
+        for column, extra in enumerate(model.extras, start=len(model.fields)):
+            values = extra.unconstrain(points[..., column])  # infinite where it was rounded to a bound
+            points[..., column] = np.nan_to_num(values, nan=np.nan, posinf=80, neginf=-80)
+    return points
 
 
 def read_hyperparameters(path: Path) -> dict[str, np.ndarray]:

@@ -1,7 +1,7 @@
 """The public `fit`."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,8 @@ def fit(
     formula: str | None = None,
     *,
     family: str | None = None,
+    site_model: str | os.PathLike[str] | None = None,
+    vary: str | Sequence[str] | None = None,
     spatial: Spatial | None = None,
     priors: Mapping[str, str] | None = None,
     lag: bool = True,
@@ -35,10 +37,11 @@ def fit(
     data: a file, a pandas or geopandas frame, or an xarray Dataset, with a row for each site and period.
     formula: such as "cases ~ rain + lag(temp, 1)".
     family: zinb, gamma, probit, gaussian, poisson, negbin, binomial or ordinal.
+    site_model, vary: in place of a family, a Stan file for one site, and its parameters that vary in space.
     spatial: a prior for every field (by default "icar"), or {"default": "icar", "rho": "exchangeable"}.
     priors: such as {"sd": "half_normal(1)", "dispersion": "gamma(2, 0.1)"}.
     lag: whether the model has the lag term, and so `rho`.
-    case: "count", "continuous" or "binary", in place of the first four; `small` shrinks it.
+    case: "count", "continuous" or "binary", in place of the data and model; `small` shrinks it.
     out: the folder, by default a new one under runs/. An existing run needs `overwrite` or `resume`.
     workers, scheduler: the cores to use here, or a Dask client or scheduler address.
     options: the other flags of the command line with underscores for hyphens, such as `site`, `time`,
@@ -72,5 +75,7 @@ def fit(
         spatial=spatial,
         priors=priors,
         lag=lag,
+        site_model=site_model,
+        vary=vary,
     )
     return run_job(job, settings, destination)

@@ -1,6 +1,7 @@
 """From a user's words to a dataset and a model, with no Stan."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from twostage_stan.fitting.settings import Settings
 from twostage_stan.inputs import DataOptions, Dataset, read_dataset
 from twostage_stan.inputs.wording import nearest_name
 from twostage_stan.model import FAMILIES, Model, build_model, family_named
+from twostage_stan.model.site_model import SiteModel, read_site_model
 from twostage_stan.model.spatial import SPATIAL, resolve_name
 
 Spatial = str | Mapping[str, str]
@@ -36,7 +38,8 @@ class Job:
 def split_options(options: Mapping[str, Any]) -> tuple[DataOptions, Settings]:
     names = [{field.name for field in fields(kind)} for kind in (DataOptions, Settings)]
     for name in options.keys() - names[0] - names[1]:
-        others = ("family", "spatial", "priors", "lag", "out", "overwrite", "resume", "workers", "scheduler")
+        others = ["family", "site_model", "vary", "spatial", "priors", "lag"]
+        others += ["out", "overwrite", "resume", "workers", "scheduler"]
         raise InputError(f"There is no option {name!r}.{nearest_name(name, [*names[0], *names[1], *others])}")
     data, settings = ({key: options[key] for key in known & options.keys()} for known in names)
     return DataOptions(**data), Settings(**settings)
@@ -45,6 +48,19 @@ def split_options(options: Mapping[str, Any]) -> tuple[DataOptions, Settings]:
 def needs_of(spatial: Spatial) -> frozenset[str]:
     names = [spatial] if isinstance(spatial, str) else spatial.values()
     return frozenset(filter(None, (SPATIAL[resolve_name(name, 1)].needs for name in names)))
+
+
+def _checked_site_model(file: str | os.PathLike[str], vary: str | Sequence[str] | None) -> SiteModel:
+    from twostage_stan.codegen.site_model import program_as_written, with_own_name
+    from twostage_stan.toolchain.syntax import check_syntax
+
+    site_model = read_site_model(file, vary)
+    try:  # first, since our own reading of an invalid program would mislead
+        check_syntax(program_as_written(site_model))
+    except InputError as error:
+        raise InputError(with_own_name(site_model, str(error))) from None
+    site_model.check()
+    return site_model
 
 
 def prepare(
@@ -59,8 +75,18 @@ def prepare(
     spatial: Spatial | None,
     priors: Mapping[str, str] | None,
     lag: bool,
+    site_model: str | os.PathLike[str] | None = None,
+    vary: str | Sequence[str] | None = None,
 ) -> Job:
-    truth, priors = None, dict(priors or {})
+    truth, priors, own = None, dict(priors or {}), None
+    if site_model is not None:
+        for flag, given in {"--family": family, "--case": case, "--no-lag": not lag}.items():
+            if given:
+                raise InputError(f"--site-model gives the whole model of a site. Drop {flag}.")
+        own = _checked_site_model(site_model, vary)
+        family = own.name
+    elif vary:
+        raise InputError("--vary names parameters of your own Stan program. Give that with --site-model.")
     if case is not None:
         from twostage_stan.cases import load_case
 
@@ -82,14 +108,18 @@ def prepare(
         if formula is None:
             raise InputError('Give the model with --formula, such as "cases ~ rain + temp".')
         if family is None:
-            raise InputError(f"Give the response's distribution with --family: {', '.join(FAMILIES)}.")
+            raise InputError(
+                f"Give the response's distribution with --family: {', '.join(FAMILIES)}. "
+                "Or give your own Stan program with --site-model."
+            )
         if small:
             raise InputError("--small shrinks a case study. Use it with --case.")
         spatial = spatial or "icar"
         dataset = read_dataset(
-            data, formula, options, response=family_named(family).response, needs=needs_of(spatial)
+            data, formula, options, response=(own or family_named(family)).response, needs=needs_of(spatial)
         )
-    return Job(formula, dataset, build_model(family, dataset, spatial, priors, lag), spatial, priors, truth)
+    model = build_model(own or family, dataset, spatial, priors, lag)
+    return Job(formula, dataset, model, spatial, priors, truth)
 
 
 def model_without_data(family: str, spatial: Spatial, priors: Mapping[str, str] | None, lag: bool) -> Model:

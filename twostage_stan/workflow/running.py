@@ -20,19 +20,22 @@ from twostage_stan.files import atomic
 from twostage_stan.fitting.checkpoints import Checkpoints
 from twostage_stan.fitting.effort import expected_effort, refuse_if_too_large
 from twostage_stan.fitting.hyperpriors import dominant_hyperpriors
-from twostage_stan.fitting.methods import METHODS
+from twostage_stan.fitting.methods import METHODS, method_for
 from twostage_stan.fitting.problem import Problem
 from twostage_stan.fitting.settings import Settings
 from twostage_stan.fitting.verdict import Outcome
 from twostage_stan.inputs import fingerprint, save_dataset
-from twostage_stan.model import FAMILIES, model_to_json
+from twostage_stan.model import Model, model_to_json
+from twostage_stan.model.build import definition_of
 from twostage_stan.progress import Progress
 from twostage_stan.results import folder as layout
 from twostage_stan.results.run import Run
 from twostage_stan.results.writing import write_results
 from twostage_stan.stage_one.executor import available_cores, open_executor
-from twostage_stan.toolchain import executable, stan_version
+from twostage_stan.toolchain import Program, executable, stan_version
 from twostage_stan.workflow.job import Job
+
+_AS_WRITTEN = "site_model.stan"  # the user's own program, beside the one that ran
 
 
 @dataclass(frozen=True)
@@ -123,6 +126,16 @@ def _explained(folder: Path) -> Iterator[None]:
         raise
 
 
+def _save_programs(folder: Path, model: Model, file: str, program: Program) -> None:
+    folder.mkdir(exist_ok=True)
+    for name in (_AS_WRITTEN, *(method.file for method in METHODS.values())):
+        (folder / name).unlink(missing_ok=True)
+    sources = {file: program.source} | ({_AS_WRITTEN: model.site_model.source} if model.site_model else {})
+    for name, source in sources.items():
+        with atomic(folder / name) as path:
+            path.write_text(source, encoding="utf-8")
+
+
 def _core_seconds() -> float:
     return sum(os.times()[:4])
 
@@ -135,8 +148,9 @@ def run_job(
     sampler: Callable[[Problem, Settings], Outcome] | None = None,
     origin: dict[str, Any] | None = None,
 ) -> Run:
-    """`settings` has its seed. A `sampler` replaces the method's own, and `origin` says what it starts from."""
-    model, dataset, progress, method = job.model, job.dataset, destination.progress, METHODS[settings.method]
+    """`settings` has its seed. A `sampler` replaces the method's own; `origin` says what it starts from."""
+    model, dataset, progress = job.model, job.dataset, destination.progress
+    method = method_for(model, settings.method)
     record = _record(job, settings, origin)
     if earlier := destination.earlier_run():
         _refuse_changes(earlier, record)
@@ -163,11 +177,7 @@ def run_job(
         layout.write_record(folder, record)
         layout.clear(folder)
         save_dataset(dataset, folder / layout.DATA)
-        (folder / layout.STAN).mkdir(exist_ok=True)
-        for other in METHODS.values():
-            (folder / layout.STAN / other.file).unlink(missing_ok=True)
-        with atomic(folder / layout.STAN / method.file) as path:
-            path.write_text(program.source, encoding="utf-8")
+        _save_programs(folder / layout.STAN, model, method.file, program)
 
         threads = min(destination.workers or available_cores(), available_cores())
         checkpoints = Checkpoints(folder / layout.CHECKPOINTS)
@@ -175,7 +185,7 @@ def run_job(
             model, dataset, executor, record["settings"]["seed"], threads, checkpoints, progress
         )
         outcome = (sampler or method.run)(problem, settings)
-        outcome.notes += job.approximations + FAMILIES[model.family].warnings(
+        outcome.notes += job.approximations + definition_of(model).warnings(
             model, dataset.panel, outcome.sites.mean
         )
         outcome.notes += dominant_hyperpriors(problem, outcome)
