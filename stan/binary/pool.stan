@@ -107,21 +107,30 @@ functions {
     }
 
     vector[n_nodes] state;  // the mass at each node, times the next step's exp(-rho * c * z)
+    vector[n_nodes] ahead;
+    vector[n_nodes] next;
+    vector[16] masses;  // of the periods since the last check
     real log_prob = 0;
     real last_checked = 0;
     real surprise = 0;  // minus the log probability of the periods that Z still remembers
     for (t in 1:n) {
       int k = level[t];
-      vector[n_nodes] ahead = factored[t] ? kernels[move[t]] * state
-          : t == 1 ? plain_step([1]', [0]', rules[1, k], c[1], rho, gap[1])
-          : plain_step(state, rules[1, level[t - 1]], rules[1, k], c[t], rho, gap[t]);
-      vector[n_nodes] next = ahead .* rules[2, k] .* exp((tilt[t] - rho * tilt[t + 1]) * rules[1, k]);
-      real mass = sum(next);
-      state = next * inv(mass) + 1e-150;  // exp(-345) again
-      log_prob += log(mass) - 0.5 * square(tilt[t]);
+      int since = (t - 1) % 16 + 1;
+      if (factored[t]) {
+        ahead = kernels[move[t]] * state;
+      } else if (t == 1) {
+        ahead = plain_step([1]', [0]', rules[1, k], c[1], rho, gap[1]);
+      } else {
+        ahead = plain_step(state, rules[1, level[t - 1]], rules[1, k], c[t], rho, gap[t]);
+      }
+      next = ahead .* rules[2, k] .* exp((tilt[t] - rho * tilt[t + 1]) * rules[1, k]);
+      masses[since] = sum(next);
+      state = next * inv(masses[since]) + 1e-150;  // exp(-345) again
+      log_prob -= 0.5 * square(tilt[t]);
 
       // The floors add at most exp(steepest - 345) to a probability, which only rare series feel.
-      if (t % 16 == 0 || t == n) {
+      if (since == 16 || t == n) {
+        log_prob += sum(log(head(masses, since)));
         real so_far = log_prob + log(dot_product(state, exp(rho * tilt[t + 1] * rules[1, k])))
             - 0.5 * t * log(2 * pi());
         surprise = rho ^ 8 * surprise + last_checked - so_far;  // fades at half the pace of Z
