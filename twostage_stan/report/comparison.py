@@ -88,7 +88,7 @@ def _draw_density(axes: Axes, draws: np.ndarray, colour: str) -> None:
     if np.ptp(draws) == 0:
         axes.axvline(draws[0], color=colour, linewidth=1.2)
         return
-    grid = np.linspace(*np.quantile(draws, [0.001, 0.999]), 200)
+    grid = np.linspace(np.quantile(draws, 0.001), np.quantile(draws, 0.999), 200)
     axes.plot(grid, gaussian_kde(draws)(grid), color=colour, linewidth=1.2)
 
 

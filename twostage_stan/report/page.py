@@ -4,13 +4,14 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from jinja2 import Environment, FileSystemLoader, StrictUndefined, Template
 from latex2mathml.converter import convert
 from markupsafe import Markup
 
 from twostage_stan.bundled import bundled
 from twostage_stan.errors import TwoStageError
-from twostage_stan.model import Distribution
+from twostage_stan.inputs.dataset import Dataset
+from twostage_stan.model import Distribution, Model
 from twostage_stan.model.spatial import SPATIAL
 from twostage_stan.progress import Progress
 from twostage_stan.report.checks import Checks, checks_of
@@ -24,8 +25,7 @@ from twostage_stan.results.saved import SavedRun
 
 def _math(latex: str) -> Markup:
     """For the templates' own formulas. Users' text never comes here."""
-    # The converter's \sim is a letter-like tilde, with no space around it.
-    return Markup(convert(str(latex).strip()).replace("<mi>&#x0007E;</mi>", "<mo>&#x0223C;</mo>"))
+    return Markup(convert(str(latex).strip()))
 
 
 def _equations(lines: str) -> Markup:
@@ -39,7 +39,7 @@ def _prior(prior: Distribution) -> str:
 
 
 @cache
-def _environment() -> Environment:
+def _template(name: str) -> Template:
     environment = Environment(
         loader=FileSystemLoader(bundled("templates") / "report"),
         autoescape=True,
@@ -48,7 +48,7 @@ def _environment() -> Environment:
         lstrip_blocks=True,
     )
     environment.filters |= {"math": _math, "equations": _equations, "prior": _prior}
-    return environment
+    return environment.get_template(f"{name}.html.jinja")
 
 
 def _row(title: str, layers: list[Layer]) -> dict[str, Any]:
@@ -101,34 +101,39 @@ def _pictures(views: Views, checks: Checks | None) -> dict[str, Any]:
     }
 
 
-def render(saved: SavedRun, progress: Progress) -> str:
-    views, record, model = Views(saved), saved.record, saved.model
-    checks, why_unchecked = _checks(saved, progress)
-    with saved.reading(layout.STAN) as folder:
-        programs = {path.name: path.read_text(encoding="utf-8") for path in sorted(folder.glob("*.stan"))}
+def model_in_words(model: Model, dataset: Dataset, *, stage_one_only: bool) -> Markup:
     by_prior: dict[str, list[str]] = {}
     for field in model.fields:
         by_prior.setdefault(field.spatial, []).append(field.name)
-    return (
-        _environment()
-        .get_template("page.html.jinja")
-        .render(
-            record=record,
-            model=model,
-            panel=saved.dataset.panel,
-            space=saved.dataset.space,
-            spatial=SPATIAL,
-            by_prior=by_prior,
-            fitted=words.what_was_fitted(record),
-            verdict=words.verdict(record),
-            notes=words.notes(record),
-            mapped=views.outlines is not None,
-            has_stage_one=views.has_stage_one,
-            hyperparameters=saved.table(layout.HYPERPARAMETERS).to_dict("records"),
-            thinned={"maps": MAP_DRAWS, "traces": TRACE_DRAWS},
-            checks=checks,
-            why_unchecked=why_unchecked,
-            programs=programs,
-            pictures=Markup(as_script_text(_pictures(views, checks))),
-        )
+    text = _template("model").render(
+        model=model,
+        panel=dataset.panel,
+        space=dataset.space,
+        spatial=SPATIAL,
+        by_prior=by_prior,
+        stage_one_only=stage_one_only,
+    )
+    return Markup(text)
+
+
+def render(saved: SavedRun, progress: Progress) -> str:
+    views, record = Views(saved), saved.record
+    checks, why_unchecked = _checks(saved, progress)
+    with saved.reading(layout.STAN) as folder:
+        programs = {path.name: path.read_text(encoding="utf-8") for path in sorted(folder.glob("*.stan"))}
+    return _template("page").render(
+        record=record,
+        times=saved.dataset.panel.times,
+        fitted=words.what_was_fitted(record),
+        verdict=words.verdict(record),
+        notes=words.notes(record),
+        model=model_in_words(saved.model, saved.dataset, stage_one_only=record["settings"]["stage_one_only"]),
+        mapped=views.outlines is not None,
+        has_stage_one=views.has_stage_one,
+        hyperparameters=saved.table(layout.HYPERPARAMETERS).to_dict("records"),
+        thinned={"maps": MAP_DRAWS, "traces": TRACE_DRAWS},
+        checks=checks,
+        why_unchecked=why_unchecked,
+        programs=programs,
+        pictures=Markup(as_script_text(_pictures(views, checks))),
     )

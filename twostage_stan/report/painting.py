@@ -65,16 +65,8 @@ def _graticule(axes: Axes, outlines: Outlines) -> None:
     for line in outlines.graticule:
         start, along = line.points[0], 0 if line.meridian else 1
         if line.label and 0.05 < start[along] / outlines.size[along] < 0.95:
-            align = ("center", "top") if line.meridian else ("right", "center")
-            axes.annotate(
-                line.label,
-                tuple(start),
-                ha=align[0],
-                va=align[1],
-                fontsize=6,
-                color=FAINT,
-                annotation_clip=False,
-            )
+            across, up = ("center", "bottom") if line.meridian else ("left", "center")
+            axes.text(start[0], start[1], line.label, ha=across, va=up, fontsize=5.5, color=FAINT)
 
 
 def draw_map(axes: Axes, outlines: Outlines, layer: Layer) -> None:
@@ -101,7 +93,7 @@ def draw_map(axes: Axes, outlines: Outlines, layer: Layer) -> None:
 def draw_legend(axes: Axes, scale: Scale, *, beside: bool) -> None:
     """A colour bar below a map, or to its right."""
     ends = (("neither", "max"), ("min", "both"))[scale.below][scale.above]
-    place = axes.inset_axes((1.03, 0.12, 0.04, 0.76) if beside else (0.12, -0.11, 0.76, 0.035))
+    place = axes.inset_axes((1.03, 0.12, 0.04, 0.76) if beside else (0.14, -0.065, 0.76, 0.035))
     bar = axes.figure.colorbar(
         _colours(scale), cax=place, orientation="vertical" if beside else "horizontal", extend=ends
     )
