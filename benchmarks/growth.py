@@ -1,0 +1,98 @@
+"""How the default method's time and memory grow with sites and periods."""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from benchmarks.measurement import Request, measure
+from benchmarks.options import parser_for, run_command
+from benchmarks.panels import (
+    SIMULATION_SEED,
+    job_from_files,
+    job_of,
+    load_job,
+    reference_error,
+    simulated_job,
+)
+from benchmarks.records import Record, append, case_name, costs, figure, latest, markdown, page
+from twostage_stan.cases import simulated_lattice
+from twostage_stan.workflow.job import Job
+
+
+class Lattice(NamedTuple):
+    """A simulated panel of the gamma family."""
+
+    spatial: str
+    sites: int
+    periods: int = 104
+    covariates: int = 3
+
+
+LATTICES = {
+    "icar-1350": Lattice("icar", 1350),
+    "icar-13500": Lattice("icar", 13_500),
+    "icar-1350-long": Lattice("icar", 1350, periods=1040),
+    "gp-1000": Lattice("gp", 1000),
+    "gp-1870": Lattice("gp", 1870),
+    "gp-10000": Lattice("gp", 10_000),
+}
+TENFOLD = {
+    "ICAR, sites": ("icar-1350", "icar-13500"),
+    "ICAR, periods": ("icar-1350", "icar-1350-long"),
+    "GP, sites": ("gp-1000", "gp-10000"),
+}
+COUNTIES, NEAREST = "usdm-counties", "soil-nearest"
+_COUNTY_FIT = ["panel.csv.gz", "--formula", "drought ~ precip + pdsi + temp", "--family", "probit"]
+_COUNTY_MAP = ["--spatial", "icar", "--neighbors", "edges.csv"]
+
+
+def growth_job(name: str, shared: Path) -> Job:
+    if name == COUNTIES:
+        return job_from_files(shared / "data" / "binary_usdm_counties", _COUNTY_FIT + _COUNTY_MAP)
+    if name == NEAREST:
+        dense = load_job("soil", shared)
+        return job_of(dense.formula, dense.dataset, dense.model.family, "gp-nearest")
+    return simulated_job(simulated_lattice("gamma", *LATTICES[name], seed=SIMULATION_SEED))
+
+
+def table(records: Sequence[Record]) -> str:
+    rows = [
+        {
+            "Case": case_name(record),
+            "Model": record["model"],
+            "Sites x periods": f"{record['sites']:,} x {record['periods']:,}",
+            "Cores": str(record["workers"]),
+            **costs(record),
+        }
+        for record in records
+    ]
+    by_case = {record["case"]: record for record in records}
+    columns = {"Wall time": "wall_seconds", "Core time": "core_seconds", "Peak memory": "peak_bytes"}
+    ratios = [
+        {"Ten times the size": title}
+        | {column: f"{figure(by_case[large][key] / by_case[small][key])}x" for column, key in columns.items()}
+        for title, (small, large) in TENFOLD.items()
+        if {small, large} <= by_case.keys()
+    ]
+    note = f"The error of `{NEAREST}` is against the exact posterior under the dense Gaussian process."
+    return page(records, markdown(rows), markdown(ratios), note * (NEAREST in by_case))
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    options = parser_for("growth", __doc__, [NEAREST, *LATTICES, COUNTIES]).parse_args(arguments)
+    for name in [] if options.table else options.cases:
+        print(f"Measuring {name}", file=sys.stderr)
+        job = growth_job(name, options.shared)
+        record, summary = measure(job, Request("adaptive", options.seed, options.workers))
+        if name == NEAREST:
+            record |= reference_error(summary, "soil", options.shared)
+        append(
+            options.out,
+            {"case": name, "model": f"{job.model.family}, {job.model.fields[0].spatial}"} | record,
+        )
+    print(table(latest(options.out, "case")))
+
+
+if __name__ == "__main__":
+    run_command(main)

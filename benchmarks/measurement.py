@@ -1,0 +1,128 @@
+"""One sampler on one panel, in a process of its own."""
+
+import json
+import sys
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.nuts import NUTS
+from benchmarks.panels import job_of, simulated_job
+from benchmarks.records import Record, machine, run_watched
+from twostage_stan.cases import simulated_lattice
+from twostage_stan.fitting.methods import METHODS
+from twostage_stan.fitting.mixing import variance_of_mean
+from twostage_stan.fitting.nuts_verdict import MAX_DIVERGENT_SHARE
+from twostage_stan.fitting.problem import Problem
+from twostage_stan.fitting.settings import Settings
+from twostage_stan.fitting.verdict import judge
+from twostage_stan.inputs import load_dataset, save_dataset
+from twostage_stan.progress import SILENT
+from twostage_stan.results.saved import SavedRun
+from twostage_stan.stage_one.executor import available_cores, open_executor
+from twostage_stan.toolchain import executable
+from twostage_stan.workflow.job import Job
+from twostage_stan.workflow.running import Destination, run_job
+
+_primed: set[tuple[str, str, str]] = set()
+
+
+@dataclass(frozen=True)
+class Request:
+    sampler: str
+    seed: int
+    workers: int | None = None  # the NUTS baselines run their chains in turn, on one core
+    lengths: dict[str, int] = field(default_factory=dict)  # any of chains, warmup, draws and ess
+
+
+def worst_kind(summary: pd.DataFrame) -> Record:
+    """The kind of site parameter whose ESS, averaged over the sites, is lowest."""
+    averages = summary.groupby("parameter")["ess"].mean()
+    return {"ess": float(averages.min()), "worst_kind": str(averages.idxmin())}
+
+
+def _fit(job: Job, request: Request, out: Path) -> tuple[Record, pd.DataFrame]:
+    settings = Settings(request.sampler, request.seed, **request.lengths)  # type: ignore[arg-type]
+    run = SavedRun(
+        run_job(job, settings, Destination(out, False, False, request.workers, None, False, SILENT))
+    )
+    timings, diagnostics = run.record["timings"], run.record["diagnostics"]
+    return {
+        "workers": request.workers or available_cores(),
+        "wall_seconds": timings["wall_seconds"],
+        "core_seconds": timings["core_seconds"],
+        "failed": [finding["kind"] for finding in diagnostics["findings"]],
+    }, run.table("summary.csv")
+
+
+def _nuts(job: Job, request: Request) -> tuple[Record, pd.DataFrame]:
+    model, dataset, lengths = job.model, job.dataset, request.lengths
+    seeds = np.random.default_rng(request.seed).integers(2**31, size=lengths["chains"]).tolist()
+    chains = [
+        NUTS[request.sampler](model, dataset, seed, lengths["warmup"], lengths["draws"]) for seed in seeds
+    ]
+    with open_executor(1) as executor:
+        problem = Problem(model, dataset, executor, request.seed)
+        points = np.stack([chain.points for chain in chains])
+        outcome = judge(problem, points, {}, variance_of_mean, Settings.ess)
+    divergent = float(np.mean([chain.diverging for chain in chains]))
+    summary = pd.DataFrame(
+        {"mean": outcome.sites.mean.ravel(), "ess": outcome.sites.ess.ravel()},
+        pd.MultiIndex.from_product([dataset.panel.sites, model.labels], names=["site", "parameter"]),
+    )
+    return {
+        "workers": 1,
+        "wall_seconds": sum(chain.finished.wall - chain.compiled.wall for chain in chains),
+        "core_seconds": sum(chain.finished.core - chain.compiled.core for chain in chains),
+        "warmup_core_seconds": sum(chain.warmed_up.core - chain.compiled.core for chain in chains),
+        "gradients_per_draw": float(np.mean([chain.steps for chain in chains])),
+        "divergent_share": divergent,
+        "failed": [finding.kind for finding in outcome.findings]
+        + ["divergences"] * (divergent > MAX_DIVERGENT_SHARE),
+    }, summary.reset_index()
+
+
+def _compile(job: Job, sampler: str, scratch: Path) -> None:
+    """Fill Stan's and numba's caches, so that neither compiler is measured."""
+    if sampler not in METHODS:
+        return
+    executable(METHODS[sampler].program(job.model))
+    key = (sampler, job.model.family, str(job.spatial))
+    if sampler not in NUTS and key not in _primed:
+        lengths = {"chains": 2, "ess": 10} | ({"warmup": 50, "draws": 50} if sampler == "paper" else {})
+        tiny = simulated_job(simulated_lattice(*key[1:], 6, 30, 1, seed=1))
+        _fit(tiny, Request(sampler, 1, 1, lengths), scratch / "tiny")
+        _primed.add(key)
+
+
+def measure(job: Job, request: Request) -> tuple[Record, pd.DataFrame]:
+    """The figures of a run, and its summary, with the columns site, parameter, mean and ess."""
+    with TemporaryDirectory() as name:
+        folder = Path(name)
+        _compile(job, request.sampler, folder)
+        save_dataset(job.dataset, folder)
+        model = {"formula": job.formula, "family": job.model.family, "spatial": job.spatial}
+        (folder / "task.json").write_text(json.dumps({"model": model, "request": asdict(request)}))
+        peak = run_watched([sys.executable, "-m", __spec__.name, name])
+        result: dict[str, Any] = json.loads((folder / "result.json").read_text())
+    summary = pd.DataFrame(result.pop("summary"))
+    n_sites, n_periods = job.dataset.panel.y.shape
+    panel = {"sites": n_sites, "periods": n_periods, "simulated": job.dataset.simulated}
+    figures = result | worst_kind(summary) | {"peak_bytes": peak, "machine": machine()}
+    return asdict(request) | panel | figures, summary
+
+
+def _carry_out(folder: Path) -> None:
+    task = json.loads((folder / "task.json").read_text())
+    job, request = job_of(dataset=load_dataset(folder), **task["model"]), Request(**task["request"])
+    result, summary = _nuts(job, request) if request.sampler in NUTS else _fit(job, request, folder / "run")
+    result["summary"] = summary[["site", "parameter", "mean", "ess"]].to_dict("list")
+    (folder / "result.json").write_text(json.dumps(result))
+
+
+if __name__ == "__main__":
+    _carry_out(Path(sys.argv[1]))

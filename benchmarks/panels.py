@@ -1,0 +1,100 @@
+"""The panels that are timed, and contiguous parts of them."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.csgraph import breadth_first_order
+
+from twostage_stan.cases import CASES, load_case
+from twostage_stan.cases.case import Case
+from twostage_stan.cli.fitting import fit
+from twostage_stan.errors import InputError
+from twostage_stan.inputs import DataOptions, Dataset, Panel, Space, read_dataset
+from twostage_stan.model import FAMILIES, build_model
+from twostage_stan.model.spatial.graph import laplacian
+from twostage_stan.workflow.job import Job, needs_of
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+REFERENCES = ("soil", "dengue", "flu", "drought")
+SIMULATION_SEED = 1
+
+
+def job_of(formula: str, dataset: Dataset, family: str, spatial: str) -> Job:
+    return Job(formula, dataset, build_model(family, dataset, spatial), spatial, {})
+
+
+def simulated_job(case: Case) -> Job:
+    return job_of(case.formula, case.dataset, case.family, case.spatial)
+
+
+def job_from_files(folder: Path, arguments: list[str]) -> Job:
+    """`arguments` are those of the fit command, with file names relative to `folder`."""
+    words = fit.make_context("fit", list(arguments)).params
+    spatial = words["spatial"]["default"]
+    options = {name: words[name] for name in ("site", "time", "exposure", "coords", "distance")}
+    dataset = read_dataset(
+        folder / words["panel"],
+        words["formula"],
+        DataOptions(neighbors=words["neighbors"] and folder / words["neighbors"], **options),
+        response=FAMILIES[words["family"]].response,
+        needs=needs_of(spatial),
+    )
+    return job_of(words["formula"], dataset, words["family"], spatial)
+
+
+def load_job(name: str, shared: Path) -> Job:
+    """A simulated case study, or a real panel that has a reference posterior."""
+    if name in CASES:
+        return simulated_job(load_case(name, seed=SIMULATION_SEED))
+    folder = shared / "reference" / name
+    if not folder.is_dir():
+        raise InputError(f"There is no folder {folder}. Name the folder of real panels with --shared.")
+    return job_from_files(folder, json.loads((folder / "arguments.json").read_text()))
+
+
+def reference_error(summary: pd.DataFrame, name: str, shared: Path) -> dict[str, float]:
+    """The distance of the means from the exact posterior's, in its sds."""
+    exact = pd.read_csv(shared / "reference" / name / "posterior.csv", dtype={"site": str})
+    exact = exact.set_index(["site", "parameter"])
+    errors = (summary.set_index(["site", "parameter"])["mean"].loc[exact.index] - exact["mean"]) / exact["sd"]
+    return {"rms_error": float(np.sqrt(np.mean(errors**2))), "worst_error": float(errors.abs().max())}
+
+
+def central_sites(space: Space, n_sites: int, size: int, *, by_graph: bool) -> np.ndarray:
+    """A contiguous patch around the middle of the map, or around its best-connected site."""
+    if space.coords is not None:
+        order = np.argsort(np.linalg.norm(space.coords - space.coords.mean(axis=0), axis=1), kind="stable")
+    if by_graph:
+        graph = abs(laplacian(np.asarray(space.edges), n_sites))
+        start = np.argmax(graph.diagonal()) if space.coords is None else order[0]
+        order = breadth_first_order(graph, start, directed=False, return_predecessors=False)
+    if len(order) < size:
+        raise InputError(f"The middle of the map is connected to only {len(order)} sites. Ask for fewer.")
+    return np.sort(order[:size])
+
+
+def subset(job: Job, size: int | None) -> Job:
+    """The same model on `size` contiguous sites. The covariates keep the whole panel's scaling."""
+    panel, space = job.dataset.panel, job.dataset.space
+    if size is None or size >= len(panel.sites):
+        return job
+    by_graph = "graph" in needs_of(job.spatial)
+    keep = central_sites(space, len(panel.sites), size, by_graph=by_graph)
+    edges = None
+    if by_graph:
+        edges = np.searchsorted(keep, np.asarray(space.edges)[np.isin(space.edges, keep).all(axis=1)])
+    part: Panel = replace(
+        panel,
+        sites=tuple(panel.sites[site] for site in keep),
+        y=panel.y[keep],
+        x=panel.x[keep],
+        offset=panel.offset[keep],
+    )
+    coords = None if space.coords is None else space.coords[keep]
+    dataset = Dataset(
+        part, replace(space, edges=edges, coords=coords, shapes=None), simulated=job.dataset.simulated
+    )
+    return job_of(job.formula, dataset, job.model.family, str(job.spatial))
