@@ -54,18 +54,23 @@ def draw_given_neighbors(
 ) -> np.ndarray:
     """New sites given old ones, under the precision Q = mixing * Laplacian + (1 - mixing) * I.
 
-    A draw solves Q[new, new] x = noise - Q[new, old] field, where the noise has covariance Q[new, new].
+    A CAR's variance belongs to its graph: the same field over more edges implies a larger one. The
+    fitted variance is about field' Q field / n_old, so it gains what the new sites add to that form
+    at their conditional mean.
     """
     edges = edges_of(sites.space)
     differences = incidence(edges[np.isin(edges, sites.new).any(axis=1)], sites.n_sites)
-    new, old = differences[:, sites.new], differences[:, sites.old]
-    pull = np.sqrt(mixing) * (new.T @ rng.standard_normal((new.shape[0], len(field))))
-    pull += np.sqrt(1 - mixing) * rng.standard_normal(pull.shape) - mixing * (new.T @ (old @ field.T))
+    new, known = differences[:, sites.new], differences[:, sites.old] @ field.T
+    # Both start as right-hand sides for Q[new, new], which is also the covariance of `noise`.
+    mean = -mixing * (new.T @ known)
+    noise = np.sqrt(mixing) * (new.T @ rng.standard_normal(known.shape))
+    noise += np.sqrt(1 - mixing) * rng.standard_normal(noise.shape)
     among, identity = new.T @ new, sparse.eye_array(len(sites.new))
     for value in np.unique(mixing):
-        precision = sparse.csc_array(value * among + (1 - value) * identity)
-        pull[:, mixing == value] = factorise(precision).solve(pull[:, mixing == value])
-    return pull.T
+        factors, draws = factorise(sparse.csc_array(value * among + (1 - value) * identity)), mixing == value
+        mean[:, draws], noise[:, draws] = factors.solve(mean[:, draws]), factors.solve(noise[:, draws])
+    added = mixing * ((known + new @ mean) ** 2).sum(axis=0) + (1 - mixing) * (mean**2).sum(axis=0)
+    return (mean + np.sqrt(1 + added / len(sites.old)) * noise).T
 
 
 def edge_data(edges: np.ndarray) -> dict[str, Any]:
