@@ -52,7 +52,11 @@ function axes(pen, width, height, across, up, marks = {}) {
     label(text, left - 5, y(value), "right");
     pen.fillRect(left, y(value), right - left, 1);
   }
+  let free = -Infinity; // a label that would run into the one before is left out
   for (const [value, text] of acrossTicks) {
+    const half = pen.measureText(text).width / 2;
+    if (x(value) - half < free) continue;
+    free = x(value) + half + 6;
     label(text, x(value), bottom + 11, "center");
     pen.fillRect(x(value), 6, 1, bottom - 6);
   }

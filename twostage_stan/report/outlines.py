@@ -41,7 +41,8 @@ def _lattice_cells(coords: np.ndarray, degrees: bool) -> np.ndarray | None:
     across = steps[:, 0] > steps[:, 1]
     sides = [np.median(part) for part in (steps[across, 0], steps[~across, 1]) if len(part)]
     half = np.array([sides[0], sides[-1]]) / 2
-    return shapely.box(*(coords - half).T, *(coords + half).T)
+    reach = np.array([np.inf, 90 if degrees else np.inf])  # a cell ends at the pole
+    return shapely.box(*np.maximum(coords - half, -reach).T, *np.minimum(coords + half, reach).T)
 
 
 def in_degrees(space: Space, shapes: np.ndarray) -> bool:

@@ -53,7 +53,7 @@ def _labelled(ticks: np.ndarray) -> dict[float, str]:
     return {float(tick): f"{tick:,.7g}".replace("-", "\N{MINUS SIGN}") for tick in ticks}
 
 
-def scale_for(kind: Kind, *values: np.ndarray, trim: bool = True) -> Scale:
+def scale_for(kind: Kind, *values: np.ndarray, trim: bool = True, linear: bool = False) -> Scale:
     """One scale for all these maps. An effect's is symmetric about zero."""
     if kind == "probability":
         return Scale(kind, 0, 1, _labelled(np.linspace(0, 1, 5)))
@@ -66,6 +66,6 @@ def scale_for(kind: Kind, *values: np.ndarray, trim: bool = True) -> Scale:
         low = -high
     elif low == high:
         low, high = (low / 2, high * 1.5) if low > 0 else (low, high + 1)
-    log = 0 < low < high / _LOG_RATIO
+    log = not linear and 0 < low < high / _LOG_RATIO
     ticks = _log_ticks(low, high) if log else round_ticks(low, high)
     return Scale(kind, low, high, _labelled(ticks), log, bool(known[0] < low), bool(known[-1] > high))

@@ -109,13 +109,14 @@ class Views:
     def layers(self, label: str, statistic: str, fits: Mapping[str, Statistics]) -> list[Layer]:
         """One statistic of one parameter in each of these fits, under their titles, on one scale."""
         values = [fit[statistic] for fit in fits.values()]
-        kind: Kind = "spread"
         if statistic == "mean":
-            # Zero is no landmark for an intercept, or any other level, that stays to one side of it.
-            slope = label.startswith("beta[") and label != "beta[Intercept]"
-            both_signs = any((part < 0).any() for part in values) and any((part > 0).any() for part in values)
-            kind = "effect" if slope or (both_signs and label in self.signed) else "level"
-        scale = scale_for(kind, *values)
+            scale = scale_for("level", *values, linear=label in self.fields)
+        else:
+            scale = scale_for("spread", *values)
+        # Zero is no landmark for an intercept, or any other level, that stays to one side of it.
+        slope = label.startswith("beta[") and label != "beta[Intercept]"
+        if statistic == "mean" and (slope or scale.low < 0 < scale.high):
+            scale = scale_for("effect", *values)
         return [
             Layer(title, fit[statistic], scale, (fit["q5"], fit["q95"]) if statistic == "mean" else None)
             for title, fit in fits.items()
