@@ -126,6 +126,8 @@ def test_the_declaration_says_how_to_read_the_response(declared, kind):
         ({"model": "#include more.stan\n"}, "line 3: #include"),
         ({"data": f"{DATA} int N;"}, "line 1: there is no data called N"),
         ({"data": "int n_rows; vector[n_rows] y, x;"}, "line 1: x must be matrix"),
+        ({"data": f"{DATA} array[n_rows] int log_exposure;"}, "line 1: log_exposure holds real"),
+        ({"data": f"{DATA} array[n_rows] int trials;"}, "line 1: with trials, y must be"),
         ({"data": "int n_rows;"}, "does not read the response"),
         ({"data": "int n_rows; vector[n_rows] y;"}, "would ignore the covariates"),
     ],

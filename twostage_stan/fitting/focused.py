@@ -27,7 +27,7 @@ _MARGIN = 1.25  # a site this near to failing is refitted with the others, or ch
 _MISPLACED = 0.1  # a pool ESS below this share of the pool calls for a better prior before a larger pool
 _FIRST_THIN = 8
 # The budget, in multiples of the first round's draws and sweeps, and in rounds.
-_MOST_DRAWS, _MOST_SWEEPS, _MOST_ROUNDS = 20, 120, 12
+_MOST_DRAWS, _MOST_SWEEPS, _MOST_ROUNDS = 20, 250, 12
 
 
 def run_focused(problem: Problem, settings: Settings) -> Outcome:
@@ -140,6 +140,6 @@ def _needs(
         due[:] = "drift" not in kinds  # the error is spread over everyone's pools
     growth = np.where(misplaced & (misplaced.mean() > 0.25), 1, 2)
     draws = {
-        int(site): int(growth[site] * plans[site].draws) for site in np.flatnonzero(due & problem.pooled)
+        site: int(growth[site] * plans[site].draws) for site in np.flatnonzero(due & problem.pooled).tolist()
     }
     return draws, bool(slow.any() or slow_overall or "drift" in kinds)

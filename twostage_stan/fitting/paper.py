@@ -73,7 +73,7 @@ def weighted(
     problem: Problem, draws: Sequence[np.ndarray], log_fitted_prior: Sequence[np.ndarray]
 ) -> list[FixedPool]:
     """Each site's NUTS draws as pools. The likelihood cancels, and leaves minus the fields' log prior."""
-    sites, pools = np.flatnonzero(problem.pooled), []
+    sites, pools = np.flatnonzero(problem.pooled).tolist(), []
     sizes = problem.pooled * np.array([mine.shape[1] for mine in draws])
     for pool in range(len(draws[0])):
         points, log_prior = (

@@ -147,8 +147,12 @@ class SiteModel:
             if len(variable.sizes) != DATA[name]:
                 shape = ("one whole number", "a vector or array of n_rows", "matrix[n_rows, n_terms]")
                 raise self._error(variable.line, f"{name} must be {shape[DATA[name]]}.")
+            if variable.type == "int" and name in ("x", "log_exposure"):
+                raise self._error(variable.line, f"{name} holds real numbers. Declare it so, not as int.")
         if "y" not in self.data:
             raise InputError(f"{self.name} does not read the response. Declare y in its data block.")
+        if "trials" in self.data and self.data["y"].type != "int":
+            raise self._error(self.data["y"].line, "with trials, y must be array[n_rows] int.")
 
     def _check_varying(self, name: str) -> None:
         if name not in self.parameters:

@@ -67,7 +67,7 @@ def write_posterior(
         values = points[..., columns]
         dimensions: tuple[str, ...] = (*_DRAWS, "site")
         if isinstance(part, Extra):
-            values = np.where(panel.observed.any(axis=1)[:, None], part.constrain(values), np.nan)
+            values = np.where(panel.observed.any(axis=1, keepdims=True), part.constrain(values), np.nan)
         if part.name == name:
             values = values[..., 0]
         else:
@@ -111,7 +111,7 @@ def read_points(path: Path, model: Model) -> np.ndarray:
 
 def read_hyperparameters(path: Path) -> dict[str, np.ndarray]:
     """(chain, draw) arrays under names such as "variance[gamma]"."""
-    hyper = {}
+    hyper: dict[str, np.ndarray] = {}
     with h5netcdf.File(path, "r", decode_vlen_strings=True) as file:
         posterior = file["posterior"]
         for name, variable in posterior.variables.items():

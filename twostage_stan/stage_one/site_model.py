@@ -82,7 +82,7 @@ def fit_planned(
     """Fit the sites that have a plan, in order. Each pool is one chain."""
     site_model = model.site_model
     assert site_model is not None
-    program, has_rows = program_with_prior(model), panel.observed.any(axis=1)
+    program, n_rows = program_with_prior(model), panel.observed.sum(axis=1)
     task_of = partial(_Task, model, site_model, program, panel.terms, (seed, 1, round_), pools)
 
     def task(site: int) -> _Task:
@@ -90,11 +90,9 @@ def fit_planned(
         data = site_data(site_model, panel, site) | prior_data(plan.centre, plan.scale, plan.focused)
         return task_of(site, panel.sites[site], data, plan)
 
-    fits = executor.map(_fit, (task(site) for site in plans if has_rows[site]))
-    title = (
-        f"Round {round_}: fitting {len(plans)} of {len(has_rows)} sites" if round_ else "Fitting each site"
-    )
-    return in_order(list(plans), has_rows, fits, lambda site: _from_prior(task(site)), progress, title)
+    fits = executor.map(_fit, (task(site) for site in plans if n_rows[site]))
+    title = f"Round {round_}: fitting {len(plans)} of {len(n_rows)} sites" if round_ else "Fitting each site"
+    return in_order(list(plans), n_rows, fits, lambda site: _from_prior(task(site)), progress, title)
 
 
 def fit_alone(
