@@ -90,7 +90,7 @@ def _gp(model: Model, dataset: Dataset) -> Term:
     def exact_log_det(scaled: np.ndarray) -> np.ndarray:
         return np.linalg.slogdet(np.exp(-np.exp(middle + half * scaled)[:, None, None] * distance))[1]
 
-    series = chebinterpolate(exact_log_det, _DEGREE)
+    series = chebinterpolate(exact_log_det, _DEGREE)  # type: ignore[type-var]
 
     def log_density(fields: jax.Array, hyper: jax.Array) -> jax.Array:
         mean, free = hyper.reshape(2, -1)

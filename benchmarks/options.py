@@ -31,4 +31,5 @@ def run_command(main: Callable[[], None]) -> None:
     try:
         main()
     except TwoStageError as error:
-        sys.exit(str(error))
+        print(error, file=sys.stderr)
+        sys.exit(error.exit_status)

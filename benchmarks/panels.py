@@ -12,9 +12,9 @@ from twostage_stan.cases import CASES, load_case
 from twostage_stan.cases.case import Case
 from twostage_stan.cli.fitting import fit
 from twostage_stan.errors import InputError
-from twostage_stan.inputs import DataOptions, Dataset, Panel, Space, read_dataset
+from twostage_stan.inputs import DataOptions, Dataset, Space, read_dataset
 from twostage_stan.model import FAMILIES, build_model
-from twostage_stan.model.spatial.graph import laplacian
+from twostage_stan.model.spatial.graph import edges_of, laplacian
 from twostage_stan.workflow.job import Job, needs_of
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -68,7 +68,7 @@ def central_sites(space: Space, n_sites: int, size: int, *, by_graph: bool) -> n
     if space.coords is not None:
         order = np.argsort(np.linalg.norm(space.coords - space.coords.mean(axis=0), axis=1), kind="stable")
     if by_graph:
-        graph = abs(laplacian(np.asarray(space.edges), n_sites))
+        graph = abs(laplacian(edges_of(space), n_sites))
         start = np.argmax(graph.diagonal()) if space.coords is None else order[0]
         order = breadth_first_order(graph, start, directed=False, return_predecessors=False)
     if len(order) < size:
@@ -85,8 +85,9 @@ def subset(job: Job, size: int | None) -> Job:
     keep = central_sites(space, len(panel.sites), size, by_graph=by_graph)
     edges = None
     if by_graph:
-        edges = np.searchsorted(keep, np.asarray(space.edges)[np.isin(space.edges, keep).all(axis=1)])
-    part: Panel = replace(
+        links = edges_of(space)
+        edges = np.searchsorted(keep, links[np.isin(links, keep).all(axis=1)])
+    part = replace(
         panel,
         sites=tuple(panel.sites[site] for site in keep),
         y=panel.y[keep],

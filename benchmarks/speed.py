@@ -7,7 +7,7 @@ measured on every such part as well as on the whole. The outside samplers need t
 import sys
 from collections.abc import Collection, Mapping, Sequence
 from importlib.util import find_spec
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from benchmarks.measurement import Request, measure
 from benchmarks.nuts import NUTS
@@ -27,7 +27,7 @@ class Size(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """Sizes at which each baseline takes one to three core-minutes."""
+    """Sizes that give each baseline one to three core-minutes, going by the cost of its gradient."""
 
     rivals: tuple[str, ...]  # the outside samplers that did best in trials on this kind of panel
     outside: Size
@@ -63,7 +63,7 @@ def schedule(
             )
             runs += [(sampler, sites, {}) for sites in dict.fromkeys(parts)]
             continue
-        lengths = plan.size(sampler)._asdict() | dict(overrides)
+        lengths: dict[str, Any] = plan.size(sampler)._asdict() | dict(overrides)
         Settings("paper", draws=lengths["draws"], warmup=lengths["warmup"])  # refuses lengths out of range
         runs.append((sampler, lengths.pop("sites"), lengths))
     return runs
@@ -73,7 +73,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = parser_for("speed", __doc__, PLANS)
     add = parser.add_argument
     add("--samplers", nargs="+", choices=list(dict.fromkeys([*METHODS, *NUTS])), help="default: by case")
-    add("--full", action="store_true", help="every site, and 4 chains of 1,000 + 1,000: this takes days")
+    add(
+        "--full",
+        action="store_true",
+        help="every site, and 4 chains of 1,000 + 1,000, which takes many hours",
+    )
     for name in Size._fields:
         add(f"--{name}", type=positive, metavar="N", help="in place of each case's own")
     options = parser.parse_args(arguments)
