@@ -18,8 +18,9 @@ from twostage_stan.prediction import series
 from twostage_stan.prediction.checks import predictive_checks, statistics
 from twostage_stan.prediction.forecasting import forecast, predict
 from twostage_stan.prediction.groups import pointwise
-from twostage_stan.prediction.posterior import posterior_on
+from twostage_stan.prediction.posterior import posterior_on, read_more
 from twostage_stan.prediction.scoring import score, scores_of
+from twostage_stan.progress import SILENT
 from twostage_stan.results.saved import SavedRun
 from twostage_stan.results.tables import read_table
 
@@ -194,3 +195,21 @@ def test_too_many_draws_for_memory_are_refused(small_run, monkeypatch):
     monkeypatch.setattr(series, "MOST_KEPT", 1000)
     with pytest.raises(InputError, match="Lower --draws"):
         forecast(small_run("continuous"), next_weeks(small_run("continuous")))
+
+
+def test_a_model_that_is_no_built_in_family_is_refused(small_run, monkeypatch):
+    run = small_run("continuous")
+    monkeypatch.setattr(SavedRun, "model", replace(SavedRun(run).model, family="mine"))
+    assert predictive_checks(SavedRun(run)) is None
+    with pytest.raises(InputError, match="site model of your own"):
+        predict(run)
+
+
+def test_a_new_site_needs_neighbours_and_a_spatial_fit(small_run):
+    saved = SavedRun(small_run("count"))
+    options = {"neighbors": pd.DataFrame({"a": ["new 1"], "b": ["new 2"]})}
+    with pytest.raises(InputError, match="No chain of neighbours joins 2 new sites"):
+        predict(saved.folder, pd.DataFrame({"site": ["new 1", "new 2"]}), **options, **QUICK)
+    larger = read_more(saved, pd.DataFrame({"site": ["new 1", "new 2"]}), options, SILENT)
+    with pytest.raises(InputError, match="fitted each site alone"):
+        posterior_on(larger, saved.model, saved.dataset, saved.points, {}, 40, np.random.default_rng(0))
