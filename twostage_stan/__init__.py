@@ -12,15 +12,18 @@ if TYPE_CHECKING:
     from twostage_stan.results.comparison import compare
     from twostage_stan.results.run import Run, load
     from twostage_stan.workflow.fit import fit
+    from twostage_stan.workflow.reuse import refit, update
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Run", "TwoStageError", "compare", "fit", "load"]
+__all__ = ["InputError", "Run", "TwoStageError", "compare", "fit", "load", "refit", "update"]
 
 _HOMES = {
     "Run": "results.run",
     "compare": "results.comparison",
     "fit": "workflow.fit",
     "load": "results.run",
+    "refit": "workflow.reuse",
+    "update": "workflow.reuse",
 }
 
 

@@ -14,4 +14,4 @@ def compiled(function: Any) -> Any:
 
 def inner(function: Any) -> Any:
     """For a hot function that allocates nothing: counting references would cost more than its work."""
-    return njit(_nrt=False, **_OPTIONS)(function)
+    return njit(_nrt=False, forceinline=True, **_OPTIONS)(function)

@@ -6,7 +6,7 @@ from scipy import stats
 
 from tests.tiny import field, packed
 from twostage_stan.stage_one.candidates import draw_candidates
-from twostage_stan.stage_one.proposal import from_gaussian
+from twostage_stan.stage_one.proposal import Roles, from_gaussian
 from twostage_stan.stage_two.pools import Overrelaxation, arrange
 from twostage_stan.stage_two.prior import VARIANCE, initial_state
 from twostage_stan.stage_two.sweeps import sweep
@@ -23,12 +23,9 @@ def smallest_p_value(weight_of_proposal):
     data = rng.normal(truth[:, 0] * truth[:, 1] + truth[:, 2], 0.5)
     state = initial_state(prior, truth)
 
-    proposal = from_gaussian(
-        np.full((n_sites, 3), 0.5), np.tile(0.5 * np.eye(3) + 0.2, (n_sites, 1, 1)), 1, 1.0
-    )
-    proposal = proposal._replace(
-        bend=np.tile([0, 0.3, -0.2], (n_sites, 1)), flare=np.tile([0, 0.4, 0.1], (n_sites, 1))
-    )
+    covariance = np.tile(0.5 * np.eye(3) + 0.2, (n_sites, 1, 1))
+    proposal = from_gaussian(np.full((n_sites, 3), 0.5), covariance, Roles([1, 2], [2]), 1.0)
+    proposal.bend[:], proposal.flare[:] = [0.3, -0.2], [0.1, 0.4, -0.3]
     sizes, firsts = np.full(n_sites, 8), 8 * np.arange(n_sites)
     points, log_density = np.empty((8 * n_sites, 3), np.float32), np.empty(8 * n_sites)
     for _ in range(5):
@@ -36,7 +33,13 @@ def smallest_p_value(weight_of_proposal):
         factor = stats.norm.logpdf(np.repeat(data, 8), points[:, 0] * points[:, 1] + points[:, 2], 0.5)
         factor += stats.norm.logpdf(points[:, 2])
         overrelaxation = Overrelaxation(np.ones((n_sites, 2)), np.full(n_sites, 0.1))
-        pools = arrange(points, factor - weight_of_proposal * log_density, firsts, sizes, overrelaxation)
+        pools = arrange(
+            points,
+            factor - np.where(np.isinf(log_density), np.inf, weight_of_proposal * np.nan_to_num(log_density)),
+            firsts,
+            sizes,
+            overrelaxation,
+        )
         sweep(prior, state, pools, rng, draws=1, thin=3, scan=True)
 
     x = state.points

@@ -8,28 +8,24 @@ import numpy as np
 
 from twostage_stan.fitting.archive import merge, newest
 from twostage_stan.fitting.checkpoints import Arrays
-from twostage_stan.fitting.estimates import (
-    estimate,
-    estimate_sites,
-    name_hyperparameters,
-    stacked,
-    with_averages,
-)
-from twostage_stan.fitting.mixing import pareto_k, pool_share, variance_across_pools
+from twostage_stan.fitting.estimates import name_hyperparameters
+from twostage_stan.fitting.lag import measure_lag
+from twostage_stan.fitting.mixing import pareto_k, variance_across_pools
 from twostage_stan.fitting.modes import Modes, find_modes
 from twostage_stan.fitting.problem import Problem
 from twostage_stan.fitting.rounds import Plan, Round, join, run_round
 from twostage_stan.fitting.settings import Settings
 from twostage_stan.fitting.start import approximate
-from twostage_stan.fitting.tuning import CHOICES, Tuner
-from twostage_stan.fitting.verdict import OVERALL_SHARE, Outcome, drift, judge, site_ess, too_sharp
+from twostage_stan.fitting.tuning import Tuner
+from twostage_stan.fitting.verdict import Outcome, drift, judge, too_sharp
 from twostage_stan.stage_two.prior import State
 
 _STREAM = 2
-_WARM_UP = ((2, 32), (3, 48))  # pools per chain, and draws from each
+# Pools per chain, draws from each, and the widening of the proposals learned: early draws spread too little.
+_WARM_UP = ((2, 32, 1.25), (2, 48, 1.2), (2, 64, 1.1))
 _LEAST_BUDGET = 600.0  # core seconds, by the cost model
 _BUDGET_ROUNDS = 15  # times the first full round
-_FAR_SHORT = 4.0  # a sample this many times too small is dropped rather than extended
+_FAR_SHORT = 10.0  # a sample this many times too small is dropped rather than extended
 
 
 def run_adaptive(
@@ -78,105 +74,72 @@ class _Rounds:
         return Modes(**self.problem.checkpoints.remember(f"modes-{len(self.history)}", compute))
 
     def run(self) -> Outcome:
-        problem, tuner, wanted = self.problem, self.tuner, self.settings.ess
-        for number, (steps, draws) in enumerate(_WARM_UP):
+        tuner, wanted = self.tuner, self.settings.ess
+        for number, (steps, draws, widen) in enumerate(_WARM_UP):
             last = self._run(tuner.plan(number, steps, draws), "warming up")
-            tuner.learn_from(last, last, self._rng())
+            tuner.learn_from(last, last, self._rng(), widen)
         plan = tuner.opening(len(self.history))
         allowance = max(_LEAST_BUDGET * max(1, wanted / 400), _BUDGET_ROUNDS * plan.steps * plan.seconds)
-        budget, kept, label = allowance * self.settings.budget, None, "sampling"
+        budget, label = allowance * self.settings.budget, "sampling"
+        kept, first_kept = None, plan.number
 
         while True:
             last = self._run(plan, label)
-            first_kept = plan.number if kept is None else first_kept
             kept, block = last if kept is None else join([kept, last]), plan.draws
-            steps = kept.points.shape[1] // block
-            variance = partial(variance_across_pools, block=block)
-            hyper = name_hyperparameters(problem, kept.hyper)
-            sites = estimate_sites(problem, kept.points, variance, converged=False)
-            overall_draws = stacked(with_averages(problem, kept.points, hyper))
-            overall = estimate(overall_draws, variance, converged=False)
-            ess = np.maximum(site_ess(sites), 1)
-            overall_shortfall = wanted * OVERALL_SHARE / max(overall.ess.min(), 1)
-            shortfall = max(wanted / ess.min(), overall_shortfall)
-            self.history[-1]["lowest_ess"] = round(float(ess.min()))
+            steps, lag = kept.points.shape[1] // block, measure_lag(self.problem, kept, last, block, wanted)
+            self.history[-1]["lowest_ess"] = round(float(lag.site_ess.min()))
             if __import__("os").environ.get("TSDEBUG"):
                 print(
                     self.history[-1],
                     round(self.spent, 1),
-                    np.quantile(ess, [0.01, 0.1, 0.5]).round(),
-                    overall.ess.round(),
+                    np.quantile(lag.site_ess, [0.01, 0.1, 0.5]).round(),
+                    lag.shortfall,
+                    lag.pool_share,
+                    lag.sliding,
+                    (lag.site_ess < wanted).sum(),
+                    tuner.sweep_share,
                     np.quantile(last.usage.pools / last.usage.staying, [0, 0.1, 0.5]).round(),
                     flush=True,
                 )
 
-            out_of_budget = self.spent + 4 * plan.seconds > budget
-            drifting = False
+            shortfall, drifting, out_of_budget = lag.shortfall, False, self.spent + 4 * plan.seconds > budget
             if shortfall <= 1 or out_of_budget:
-                outcome = judge(problem, kept.points, hyper, variance, wanted)
-                outcome.findings += drift(problem, outcome, variance, block)
+                outcome = self._judge(kept, block)
+                if __import__("os").environ.get("TSDEBUG"):
+                    print([(f.message, f.sites[:5]) for f in outcome.findings], flush=True)
                 if not outcome.findings or out_of_budget:
                     return self._finish(outcome, kept, first_kept)
-                drifting = any(finding.kind == "drift" for finding in outcome.findings)
-                shortfall = 1.5
+                shortfall, drifting = 1.3, any(finding.kind == "drift" for finding in outcome.findings)
+                lag.site_ess[[site for finding in outcome.findings for site in finding.sites]] = wanted / 2
 
-            # The last round's draws of the quantities that lag most show whether pools or sweeps hold them back.
-            lag = np.concatenate([np.nan_to_num(sites.ess, nan=np.inf).ravel(), overall.ess / OVERALL_SHARE])
-            worst = np.argsort(lag, kind="stable")[: max(6, len(lag) // 30)]
-            recent = last.points.reshape(*last.points.shape[:2], -1)
-            recent = np.concatenate([recent, overall_draws[:, -recent.shape[1] :]], axis=2, dtype=np.float32)
-            share = pool_share(recent[:, :, worst], block)
-            new_modes = self._retune(kept, last, ess, overall.ess, shortfall, share)
+            new_modes = lag.sliding and tuner.modes is None
+            if new_modes or (tuner.modes is not None and shortfall > _FAR_SHORT):
+                tuner.modes = self._find_modes(kept)
+            tuner.aim_at(lag, last)
+            tuner.learn_from(kept, last, self._rng())
+            if new_modes:
+                tuner.reset()
             affordable = (budget - self.spent) / tuner.plan(0, 1, block).seconds
-            label = f"lowest ESS {ess.min():.0f} of {wanted}"
+            label = f"lowest ESS {lag.site_ess.min():.0f} of {wanted}"
             if (drifting or new_modes or shortfall > _FAR_SHORT) and affordable > 4 * steps:
-                kept, plan = (
-                    None,
-                    tuner.opening(len(self.history), math.ceil((4 if new_modes else 1.5) * steps)),
-                )
+                kept, first_kept = None, len(self.history)
+                plan = tuner.opening(first_kept, math.ceil((4 if new_modes else 1.5) * steps))
                 continue
-            more = steps * np.clip(1.25 * shortfall - 1, 0.3, 1.5)
-            more = math.ceil(max(min(more, affordable), 2))
-            while block > 2 and (steps + more) * block * len(self.states) >= 2.1 * max(tuner.kept_draws, 512):
+            more = math.ceil(max(min(steps * np.clip(1.25 * shortfall - 1, 0.3, 1.5), affordable), 2))
+            while block > 2 and (steps + more) * block * len(self.states) >= 2.1 * tuner.kept_draws:
                 kept, block = (
                     kept._replace(points=kept.points[:, 1::2], hyper=kept.hyper[:, 1::2]),
                     block // 2,
                 )
             plan = tuner.plan(len(self.history), more, block)
 
-    def _retune(
-        self,
-        kept: Round,
-        last: Round,
-        ess: np.ndarray,
-        overall_ess: np.ndarray,
-        shortfall: float,
-        share: float,
-    ) -> bool:
-        """Aim the next round's effort at what is lagging. Returns whether joint moves have just begun."""
-        tuner, wanted, n_fields = self.tuner, self.settings.ess, self.problem.n_fields
-        # Less than one independent draw of a whole field per pool: larger pools would be the slow cure.
-        sliding = overall_ess[-n_fields:].min() < 0.6 * kept.usage.pools[0] and np.median(ess) < wanted / 2
-        new_modes = sliding and tuner.modes is None
-        if new_modes or tuner.modes is not None and shortfall > _FAR_SHORT:
-            tuner.modes = self._find_modes(kept)
-
-        lagging = ess < (min(wanted, np.median(ess) / 2) if tuner.modes is not None else wanted)
-        if share < 0.35:
-            lagging &= ess < np.median(ess) / 5
-        factor = np.where(
-            lagging, np.where(ess < np.median(ess) / 4, 4, 2), np.where(ess > 2.5 * wanted, 0.5, 1)
+    def _judge(self, kept: Round, block: int) -> Outcome:
+        problem, variance = self.problem, partial(variance_across_pools, block=block)
+        outcome = judge(
+            problem, kept.points, name_hyperparameters(problem, kept.hyper), variance, self.settings.ess
         )
-        choices = last.usage.pools / np.maximum(last.usage.staying, 1e-9)
-        # Boosts start from what a site has, which the smallest pool size may have made more than it asked for.
-        tuner.boost = np.clip(
-            np.where(lagging, np.maximum(tuner.boost, choices / CHOICES), tuner.boost) * factor, 0.5, 64
-        )
-        tuner.rebalance(share)
-        if __import__("os").environ.get("TSDEBUG"):
-            print("   share", round(share, 2), tuner.sweep_share, lagging.sum())
-        tuner.learn_from(kept, last, self._rng())
-        return new_modes
+        outcome.findings += drift(problem, outcome, variance, block)
+        return outcome
 
     def _finish(self, outcome: Outcome, kept: Round, first_kept: int) -> Outcome:
         for entry in self.history[first_kept:]:

@@ -23,6 +23,7 @@ def run_full_model(problem: Problem, settings: Settings) -> Outcome:
         warmup=warmup,
         draws=draws,
         progress=problem.progress,
+        checkpoints=problem.checkpoints,
     )
     outcome = judge(problem, sample.points, sample.hyper, variance_of_mean, settings.ess)
     stats = outcome.sample_stats = sample.sample_stats

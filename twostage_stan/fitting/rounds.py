@@ -116,10 +116,7 @@ def _step(
         proposal, tether, current = plan.proposal, None, states[chain].points
         if plan.modes is not None:
             shift, slack = plan.modes.note(current, rngs[chain])
-            proposal = proposal._replace(
-                centre=np.ascontiguousarray(proposal.centre + shift[:, proposal.order])
-            )
-            tether = plan.modes.tether(slack)
+            proposal, tether = proposal.shifted(shift), plan.modes.tether(slack)
         draw_candidates(proposal, current, firsts[chain], plan.sizes, rngs[chain], points, log_density)
         return tether
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import logit
 
 from twostage_stan.codegen.full import field_groups, full_data, full_program, hyperpriors, samples_latent
+from twostage_stan.fitting.checkpoints import Arrays, Checkpoints
 from twostage_stan.inputs.dataset import Dataset, Panel
 from twostage_stan.model.families import FAMILIES
 from twostage_stan.model.spec import Model
@@ -69,6 +70,7 @@ def run_single_stage(
     warmup: int,
     draws: int,
     progress: Progress = SILENT,
+    checkpoints: Checkpoints | None = None,
 ) -> SingleStage:
     executable(full_program(model), progress)
     data = to_json(full_data(model, dataset))
@@ -83,21 +85,23 @@ def run_single_stage(
         "refresh": max((warmup + draws) // 500, 1),
         "sig_figs": _DIGITS,
     }
-    results = []
-    with progress.task("Sampling the full model", chains * (warmup + draws)) as advance:
+    checkpoints = checkpoints or Checkpoints()
+    results = [checkpoints.recall(f"chain-{chain}") or {} for chain in range(chains)]
+    due = [chain for chain in range(chains) if not results[chain]]
+    with progress.task("Sampling the full model", len(due) * (warmup + draws)) as advance:
         tasks = []
-        for rng in np.random.default_rng(seed).spawn(chains):
+        for rng in np.array(np.random.default_rng(seed).spawn(chains))[due]:
             inits = initial_values(model, centre + sd * rng.normal(size=sd.shape), active, rng)
             options = common | {"seed": int(rng.integers(2**31)), "inits": inits}
             tasks.append(_Chain(model, data, active, options, _Ticker(advance)))
-        for task, result in zip(tasks, executor.map(_run_chain, tasks, in_process=True), strict=True):
+        for chain, task, result in zip(
+            due, tasks, executor.map(_run_chain, tasks, in_process=True), strict=True
+        ):
             advance(warmup + draws - task.ticker.count)
-            results.append(result)
-    return SingleStage(
-        np.concatenate([result.points for result in results]),
-        _joined([result.hyper for result in results]),
-        _joined([result.sample_stats for result in results]),
-    )
+            results[chain] = checkpoints.keep(f"chain-{chain}", result)
+    joined = {name: np.stack([result[name] for result in results]) for name in results[0]}
+    points, stats = joined.pop("points"), {name: joined.pop(name) for name in _STATS}
+    return SingleStage(points, joined, stats)
 
 
 def initial_values(
@@ -135,13 +139,13 @@ def initial_metric(model: Model, sd: np.ndarray, panel: Panel) -> np.ndarray:
     return np.concatenate([*sites, np.full(n_hyper, 0.1), np.full(n_latent, _WIDEST_START)]) ** 2
 
 
-def _run_chain(chain: _Chain) -> SingleStage:
+def _run_chain(chain: _Chain) -> Arrays:
     output = sample(full_program(chain.model), chain.data, on_iteration=chain.ticker, **chain.options)
-    return SingleStage(
-        _points(chain.model, output, chain.active)[np.newaxis],
-        {name: values[np.newaxis].copy() for name, values in _hyperparameters(chain.model, output).items()},
-        {name: output.variable(column)[np.newaxis].astype(kind) for name, (column, kind) in _STATS.items()},
-    )
+    return {
+        "points": _points(chain.model, output, chain.active),
+        **{name: values.copy() for name, values in _hyperparameters(chain.model, output).items()},
+        **{name: output.variable(column).astype(kind) for name, (column, kind) in _STATS.items()},
+    }
 
 
 def _points(model: Model, output: Output, active: np.ndarray) -> np.ndarray:
@@ -168,7 +172,3 @@ def _hyperparameters(model: Model, output: Output) -> dict[str, np.ndarray]:
             for k, field in enumerate(group.fields):
                 by_field[field.name][f"{role}[{field.name}]"] = values[:, k]
     return {key: values for named in by_field.values() for key, values in named.items()}
-
-
-def _joined(parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

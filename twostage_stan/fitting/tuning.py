@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from twostage_stan.fitting.checkpoints import Arrays
+from twostage_stan.fitting.lag import Lag
 from twostage_stan.fitting.modes import Modes
 from twostage_stan.fitting.problem import Problem
 from twostage_stan.fitting.rounds import Plan, Round
 from twostage_stan.fitting.settings import Settings
 from twostage_stan.model.families import FAMILIES
+from twostage_stan.model.spec import Model
 from twostage_stan.stage_one.candidates import MAX_SIZE
-from twostage_stan.stage_one.proposal import Proposal, from_gaussian, learn
+from twostage_stan.stage_one.proposal import Proposal, Roles, from_gaussian, learn
 from twostage_stan.stage_two.pools import Overrelaxation
 
 CHOICES = 20  # candidates that a visit should effectively choose among
@@ -44,6 +46,14 @@ class Costs:
         )
 
 
+def roles_in(model: Model) -> Roles:
+    """The pivots are the last field, which is `gamma` if there is one, and up to two extras, the last first."""
+    extras = dict(enumerate(model.extras, start=len(model.fields)))
+    return Roles(
+        [len(model.fields) - 1, *reversed(extras)][:3], [j for j in extras if extras[j].support == "unit"]
+    )
+
+
 def _power_of_two(values: np.ndarray) -> np.ndarray:
     return 2 ** np.round(np.log2(values)).astype(np.int64)
 
@@ -53,44 +63,67 @@ class Tuner:
 
     def __init__(self, problem: Problem, settings: Settings, start: Arrays) -> None:
         self.problem, self.settings, self.costs = problem, settings, Costs.of(problem)
-        self.pivot = problem.n_fields - 1
+        self.roles = roles_in(problem.model)
         self.covariance, self.conditional = start["covariance"], start["conditional"]
-        self.proposal: Proposal = from_gaussian(start["mean"], self.covariance, self.pivot, widen=1.2)
+        self.proposal: Proposal = from_gaussian(start["mean"], self.covariance, self.roles, widen=1.25)
         self.modes: Modes | None = None
-        self.boost = np.ones(problem.n_sites)  # how many times CHOICES each site gets
-        self.sweep_share = _SWEEP_SHARE
         # Where candidates are cheap, small pools would save less than they risk.
         self._least = np.clip(
             _LEAST_STEP_SECONDS / (settings.chains * self.costs.candidate.sum()), _LEAST_SIZE, 256
         )
-        self.sizes = self._allowed(np.full(problem.n_sites, 64 * 1.25 ** max(0, problem.n_fields - 5)))
         # Draws beyond a few times the ESS wanted add little precision, and on large maps much memory.
-        self.kept_draws = settings.ess * (5 if start["mean"].size < 30_000 else 3)
+        self.kept_draws = max(512, settings.ess * (5 if start["mean"].size < 30_000 else 3))
+        self.reset()
+
+    def reset(self) -> None:
+        """Return to the first pool sizes, as when joint moves have removed the reason for larger ones."""
+        problem = self.problem
+        # How many times CHOICES each site gets. Islands, with no neighbours to hold them, are the least Gaussian.
+        islands = np.any([structure.alone for structure in problem.structures], axis=0)
+        self.boost = np.where(islands, np.clip(0.2 * problem.n_sites / max(islands.sum(), 1), 2, 32), 1.0)
+        self.sizes = self._allowed(self.boost * 64 * 1.25 ** max(0, problem.n_fields - 5))
+        self.sweep_share = _SWEEP_SHARE
 
     def _allowed(self, sizes: np.ndarray) -> np.ndarray:
         sizes = np.clip(sizes, self._least, MAX_SIZE)
         sizes = np.maximum(sizes * min(1, _MOST_CANDIDATES / sizes.sum()), _LEAST_SIZE)
         return _power_of_two(sizes) * self.problem.pooled
 
-    def learn_from(self, seen: Round, last: Round, rng: np.random.Generator) -> None:
+    def learn_from(self, seen: Round, last: Round, rng: np.random.Generator, widen: float = 1.0) -> None:
         """Refit the proposals to the draws `seen`, and size the pools by how the `last` round used them."""
         thin = max(1, seen.points.shape[0] * seen.points.shape[1] // _LEARNING_DRAWS)
         draws = seen.points[:, ::thin].reshape(-1, *seen.points.shape[2:])
         if self.modes is not None:
             draws = draws - self.modes.note(draws, rng)[0].astype(np.float32)
         worth = np.where(self.problem.pooled, np.minimum(seen.usage.pool_ess, len(draws) / 2), 0)
-        self.proposal, self.covariance = learn(draws, worth, self.covariance, self.pivot)
+        widths = np.clip(
+            1 + 0.07 * np.log2(self.boost), widen, 1.3
+        )  # a site that lags may have a tail yet unseen
+        self.proposal, self.covariance = learn(draws, worth, self.covariance, self.roles, widths)
 
-        # A visit that chooses among c candidates stays put with probability 1 / c.
-        choices = last.usage.pools / np.maximum(last.usage.staying, 1e-9)
         wanted = CHOICES * self.boost * (0.6 if self.modes is not None else 1)
-        growth = np.clip((wanted - 1) / np.maximum(choices - 1, 1e-9), 0.5, 4)
+        growth = np.clip(
+            (wanted - 1) / np.maximum(last.usage.choices - 1, 1e-9), 0.5, np.clip(self.boost, 4, 16)
+        )
         self.sizes = self._allowed(last.usage.candidates / last.usage.pools * growth)
 
-    def rebalance(self, pool_share: float) -> None:
-        """Error a / candidates + b / sweeps is least, for its cost, when costs are in proportion to errors."""
-        share = min(max(pool_share, 0.08), 0.92)
-        self.sweep_share = min(max(math.sqrt(self.sweep_share * (1 - share) / share), 0.15), 6)
+    def aim_at(self, lag: Lag, last: Round) -> None:
+        """Move effort to the sites that lag, and between drawing candidates and sweeping them."""
+        ess, wanted, typical = lag.site_ess, self.settings.ess, np.median(lag.site_ess)
+        lagging = ess < (wanted if self.modes is None else min(wanted, typical / 2))
+        if lag.pool_share is not None:
+            # Error a / candidates + b / sweeps is least, for its cost, when costs are in proportion to errors.
+            share = min(max(lag.pool_share, 0.08), 0.92)
+            self.sweep_share = min(max(math.sqrt(self.sweep_share * (1 - share) / share), 0.15), 6)
+            lagging &= (share > 0.35) | (ess < typical / 5)
+
+        # The fewer the sites that are far behind, the more each can have for the same cost.
+        cost, far = self.costs.candidate * self.sizes, lagging & (ess < typical / 4)
+        leap = np.clip(0.6 * cost.sum() / (cost[far].sum() + 1e-12), 3, 16)
+        factor = np.select([far, lagging, ess > 2.5 * wanted], [leap, 2, 0.5], 1)
+        # The smallest pool size may have given a site more than it asked for.
+        had = np.where(lagging, np.maximum(self.boost, last.usage.choices / CHOICES), self.boost)
+        self.boost = np.clip(had * factor, 0.5, 256)
 
     def plan(self, number: int, steps: int, draws: int) -> Plan:
         costs, chains, f = self.costs, self.settings.chains, self.problem.n_fields
@@ -116,7 +149,10 @@ class Tuner:
         """The first round whose draws may be kept. It has enough pools to estimate their own error."""
         chains = self.settings.chains
         seconds = self.plan(number, 1, 1).seconds
-        pools = np.clip(1.5 * chains / seconds, 32, 96) * max(1, self.settings.ess / 400)
+        pools = max(
+            np.clip(1.5 * chains / seconds, 32, 96) * self.settings.ess / 400,
+            16 + min(16, self.settings.ess / 25),
+        )
         steps = max(math.ceil(pools / chains), least_steps, 4)
-        draws = 2 ** max(1, math.ceil(math.log2(max(self.kept_draws, 512) / (chains * steps))))
+        draws = 2 ** max(1, math.ceil(math.log2(self.kept_draws / (chains * steps))))
         return self.plan(number, steps, draws)

@@ -23,6 +23,11 @@ class Usage(NamedTuple):
     largest: np.ndarray  # (site, TAIL) the largest visit shares, each relative to its pool's average
 
     @property
+    def choices(self) -> np.ndarray:
+        """How many candidates a visit effectively chose among: with c of them, it stays put once in c."""
+        return self.pools / np.maximum(self.staying, 1e-9)
+
+    @property
     def pool_ess(self) -> np.ndarray:
         """1 / sum(visit share^2) over all the pools together."""
         return self.pools**2 / np.maximum(self.concentration, 1e-300)

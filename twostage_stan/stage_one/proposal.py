@@ -1,50 +1,89 @@
 """The density that a site's candidates are drawn from, and how it is learned from posterior draws.
 
 It is a triangular map of independent logistic variables l. Each is bent by a piecewise-linear quantile
-function into z, which carries skewness and leaves exponential tails. With s = z[pivot] and e = factor z,
+function into z, which carries skewness and leaves exponential tails. The first few parameters are pivots.
+The others start as e = factor z, and then each pivot, the last first, reshapes all that follow it:
 
-    x[j] = centre[j] + slope[j] s + bend[j] hump(s) + exp(flare[j] clip(s)) e[j],
+    e[j] <- centre[j] + slope[j] s + bend[j, s > 0] hump(s) + exp(flare[j] clip(s)) e[j],   s = z[pivot].
 
-where the pivot has only a slope. The pivot is `gamma`: as `rho` nears 1 it bends and widens the
-distribution of the coefficients, a funnel that no ellipse follows.
+The pivots are `gamma` and the extras. As `rho` nears 1 it bends and widens the distribution of the
+coefficients, and zero inflation trades against the intercept along a curve: no ellipse follows either.
+
+A probability is proposed as sqrt(-log(1 - p)), not as its logit. Its posterior is then near normal even
+when it piles up at zero, and what it does to the intercept is a parabola. Candidates below zero get no
+weight.
+
+A share of the candidates have all of z stretched. That bounds the weights where several parameters are
+far out together, and where a chain would otherwise stick.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, ndtri
 
-from twostage_stan.jit import compiled, inner
+from twostage_stan.jit import inner
 
 KNOTS = np.arange(-4.0, 5.0)  # in l; the outermost are the 1.8% and 98.2% points
 _NORMAL_QUANTILES = ndtri(expit(KNOTS))
-_WIDEN = 1.1  # too wide costs a little everywhere; too narrow traps a chain in the tails
-_REACH = 3.0  # the pivot's effect on the others stops growing this many sds out
+STRETCHED_SHARE = 0.25
+_WIDEN = 1.02  # too wide costs a little everywhere; too narrow traps a chain in the tails
+_BEND_REACH, _FLARE_REACH = 1.5, 3.0  # in sds of the pivot
 _LEAST_TAIL = 0.55  # dz/dl beyond the knots; the normal's is 0.4 and falling
+_VALUES_AT_ONCE = 200_000
+
+
+class Roles(NamedTuple):
+    pivots: Sequence[int]
+    probabilities: Sequence[int]  # the parameters that are logits
 
 
 class Proposal(NamedTuple):
-    """Arrays have a leading site axis. Parameters are in the order `order`, the pivot first."""
+    """Arrays have a leading site axis. Parameters are in the order `order`, the pivots first."""
 
     order: np.ndarray
-    centre: np.ndarray
-    slope: np.ndarray
-    bend: np.ndarray
-    flare: np.ndarray
-    factor: np.ndarray  # (site, parameter, parameter), lower triangular; row and column 0 are unused
+    is_probability: np.ndarray
+    centre: np.ndarray  # (site, pivot, parameter)
+    slope: np.ndarray  # (site, pivot, parameter); with `centre`, it also places the pivot itself
+    bend: np.ndarray  # (site, pivot, parameter, side)
+    flare: np.ndarray  # (site, pivot, parameter)
+    factor: np.ndarray  # (site, parameter, parameter), lower triangular; the pivots' part is unused
     quantiles: np.ndarray  # (site, parameter, knot + 4): z at KNOTS, and two units beyond each end
+
+    def shifted(self, shift: np.ndarray) -> "Proposal":
+        centre = self.centre.copy()
+        slopes = np.where(self.is_probability, _root_slope(centre[:, 0]), 1)
+        centre[:, 0] += shift[:, self.order] * slopes
+        return self._replace(centre=centre)
+
+
+def _root_hazard(logit: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.logaddexp(0, np.maximum(logit, -60)))
+
+
+def _root_slope(root: np.ndarray) -> np.ndarray:
+    """The derivative of `_root_hazard`, where its value is `root`."""
+    return -np.expm1(-(root**2)) / (2 * np.maximum(np.abs(root), 1e-30))
+
+
+@inner
+def stretch(n_parameters: int) -> float:
+    """About two sds of the log length of z, so that the two parts of the mixture just overlap."""
+    return math.exp(1.4 / math.sqrt(max(n_parameters, 3)))
 
 
 @inner
 def hump(s: float) -> float:
-    """s^2 - 1, continued as a straight line."""
-    size = abs(s)
-    return size * size - 1 if size < _REACH else _REACH * (2 * size - _REACH) - 1
+    """s^2, continued as a straight line."""
+    capped = min(abs(s), _BEND_REACH)
+    return capped * (2 * abs(s) - capped)
 
 
 @inner
 def clip(s: float) -> float:
-    return min(max(s, -_REACH), _REACH)
+    return min(max(s, -_FLARE_REACH), _FLARE_REACH)
 
 
 def _with_tails(quantiles: np.ndarray) -> np.ndarray:
@@ -59,112 +98,132 @@ def _with_tails(quantiles: np.ndarray) -> np.ndarray:
     )
 
 
-def from_gaussian(mean: np.ndarray, covariance: np.ndarray, pivot: int, widen: float) -> Proposal:
-    n_sites, n = mean.shape
-    order = np.array([pivot, *(j for j in range(n) if j != pivot)])
-    factor = np.linalg.cholesky(covariance[:, order][:, :, order])
-    quantiles = _with_tails(np.broadcast_to(widen * _NORMAL_QUANTILES, (n_sites, n, len(KNOTS))))
-    zeros = np.zeros((n_sites, n))
-    return Proposal(
-        order, np.ascontiguousarray(mean[:, order]), factor[:, :, 0].copy(), zeros, zeros, factor, quantiles
-    )
+def _plain(n_sites: int, n: int, roles: Roles) -> Proposal:
+    pivots = roles.pivots
+    order, layers = np.array([*pivots, *(j for j in range(n) if j not in pivots)]), (n_sites, len(pivots), n)
+    shapes = (layers, layers, (*layers, 2), layers, (n_sites, n, n), (n_sites, n, len(KNOTS) + 4))
+    return Proposal._make([order, np.isin(order, roles.probabilities), *map(np.zeros, shapes)])
+
+
+def _on_own_scale(
+    proposal: Proposal, mean: np.ndarray, covariance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Moments in the proposal's order and, to first order, on its scale."""
+    order, mean = proposal.order, mean[:, proposal.order]
+    slopes = np.where(proposal.is_probability, _root_slope(_root_hazard(mean)), 1)
+    covariance = covariance[:, order][:, :, order] * slopes[:, None] * slopes[..., None]
+    return np.where(proposal.is_probability, _root_hazard(mean), mean), covariance
+
+
+def from_gaussian(mean: np.ndarray, covariance: np.ndarray, roles: Roles, widen: float) -> Proposal:
+    proposal = _plain(len(mean), mean.shape[1], roles)
+    proposal.centre[:, 0], covariance = _on_own_scale(proposal, mean, covariance)
+    proposal.factor[:] = np.linalg.cholesky(covariance)
+    proposal.slope[:] = proposal.factor.mT[:, : len(roles.pivots)]
+    proposal.quantiles[:] = _with_tails(widen * _NORMAL_QUANTILES)
+    return proposal
 
 
 def learn(
-    draws: np.ndarray, worth: np.ndarray, previous: np.ndarray, pivot: int
+    draws: np.ndarray, worth: np.ndarray, previous: np.ndarray, roles: Roles, widen: np.ndarray | float = 1.0
 ) -> tuple[Proposal, np.ndarray]:
     """The proposal that fits `draws` (draw, site, parameter), and the covariance it rests on.
 
     A site's draws are worth `worth` independent ones. The fewer, the more of the `previous` covariance
     is kept, so that a stuck site cannot collapse, and the plainer and wider the shape.
     """
-    _, n_sites, n = draws.shape
-    order = np.array([pivot, *(j for j in range(n) if j != pivot)])
-    proposal = Proposal(
-        order,
-        *(np.zeros((n_sites, n)) for _ in range(4)),
-        np.zeros((n_sites, n, n)),
-        np.zeros((n_sites, n, len(KNOTS))),
-    )
-    covariance = np.empty_like(previous)
-    inverse = np.argsort(order)
-    for sites in np.array_split(np.arange(n_sites), -(-draws.size // 2_000_000)):
-        x = np.ascontiguousarray(draws[:, sites][:, :, order].transpose(1, 2, 0), dtype=np.float64)
-        *parts, pooled = _fit(x, worth[sites], previous[sites][:, order][:, :, order])
-        for whole, part in zip(proposal[1:], parts, strict=True):
-            whole[sites] = part
-        covariance[sites] = pooled[:, inverse][:, :, inverse]
-    return proposal._replace(quantiles=_with_tails(proposal.quantiles)), covariance
-
-
-@compiled
-def _features(s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    humps, clips = np.empty_like(s), np.empty_like(s)
-    for site in range(s.shape[0]):
-        for draw in range(s.shape[1]):
-            humps[site, draw], clips[site, draw] = hump(s[site, draw]), clip(s[site, draw])
-    return humps, clips
+    n_draws, n_sites, n = draws.shape
+    proposal, covariance = _plain(n_sites, n, roles), np.empty_like(previous)
+    pivots = roles.pivots
+    scores = np.clip(ndtri((np.arange(n_draws) + 0.5) / n_draws), -2.5, 2.5)
+    to_hermite = np.linalg.pinv(_hermite(scores))
+    size = max(1, _VALUES_AT_ONCE // (n_draws * n))
+    for first in range(0, n_sites, size):
+        sites = slice(first, first + size)
+        x = np.ascontiguousarray(draws[:, sites].transpose(1, 2, 0), dtype=np.float64)
+        covariance[sites] = _Fitter(worth[sites], previous[sites]).covariance(x)
+        fitter = _Fitter(worth[sites], _on_own_scale(proposal, x.mean(axis=2), previous[sites])[1])
+        x = np.take(x, proposal.order, axis=1)
+        x[:, proposal.is_probability] = _root_hazard(x[:, proposal.is_probability])
+        part = Proposal._make([*proposal[:2], *(values[sites] for values in proposal[2:])])
+        for p in range(len(pivots)):
+            fitter.peel(
+                x[:, p:],
+                part.centre[:, p, p:],
+                part.slope[:, p, p:],
+                part.bend[:, p, p:],
+                part.flare[:, p, p:],
+            )
+        rest = slice(len(pivots), None)
+        part.factor[:, rest, rest] = np.linalg.cholesky(fitter.covariance(x[:, rest]))
+        x[:, rest] = np.linalg.inv(part.factor[:, rest, rest]) @ x[:, rest]
+        part.quantiles[:] = _with_tails(fitter.quantiles(np.sort(x.astype(np.float32), axis=2) @ to_hermite))
+    proposal.quantiles[:] *= np.reshape(widen, (-1, 1, 1))
+    return proposal, covariance
 
 
 def _hermite(x: np.ndarray) -> np.ndarray:
     return np.stack([np.ones_like(x), x, x**2 - 1, x**3 - 3 * x])
 
 
-def _fit(x: np.ndarray, worth: np.ndarray, previous: np.ndarray) -> tuple[np.ndarray, ...]:
-    """x is (site, parameter, draw), pivot first."""
-    n, n_draws = x.shape[1:]
+def _products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return a @ b.mT / a.shape[2]
 
-    def trust(half: float) -> np.ndarray:
-        return (worth / (worth + half))[:, None, None]
 
-    def products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return a @ b.transpose(0, 2, 1) / n_draws
+class _Fitter:
+    """Works on arrays shaped (site, parameter, draw)."""
 
-    centre = x.mean(axis=2, keepdims=True)
-    x = x - centre
-    kept = 1 - trust(2.0 * n)
-    covariance = (1 - kept) * products(x, x) + kept * previous
-    slope = covariance[:, :, :1] / np.sqrt(covariance[:, :1, :1])
-    s = x[:, :1] / slope[:, :1]
-    humps, clips = (feature[:, None] for feature in _features(s[:, 0]))
+    def __init__(self, worth: np.ndarray, previous: np.ndarray) -> None:
+        self._worth, self._previous = worth[:, None, None], previous
+        self._kept = 1 - self._trust(2.0 * previous.shape[1])
 
-    # The bend is fitted to what of the hump the constant and the slope cannot explain.
-    e = x - slope * s
-    hump_mean = humps.mean(axis=2, keepdims=True)
-    hump_slope = products(humps, s) / (products(s, s) + 1e-9)
-    rest = humps - hump_mean - hump_slope * s
-    bend = trust(60.0) * products(e, rest) / (products(rest, rest) + 0.05)
-    e -= bend * rest
-    size = np.abs(e)
-    flare = trust(60.0) * products(size, clips - clips.mean(axis=2, keepdims=True))
-    flare = np.clip(flare / (size.mean(axis=2, keepdims=True) + 1e-300), -0.7, 0.7)
-    flare[:, 0] = bend[:, 0] = 0
-    e *= np.exp(-flare * clips)
+    def _trust(self, half: float) -> np.ndarray:
+        return self._worth / (self._worth + half)
 
-    given_pivot = previous - previous[:, :, :1] * previous[:, :1, :] / previous[:, :1, :1]
-    inner_covariance = ((1 - kept) * products(e, e) + kept * given_pivot)[:, 1:, 1:]
-    factor = np.zeros_like(covariance)
-    factor[:, 0, 0] = 1
-    factor[:, 1:, 1:] = np.linalg.cholesky(inner_covariance * (1 + 1e-10 * np.eye(n - 1)))
-    e[:, :1] = s
-    z = np.sort((np.linalg.inv(factor) @ e).astype(np.float32), axis=2)
+    def covariance(self, x: np.ndarray) -> np.ndarray:
+        centred = x - x.mean(axis=2, keepdims=True)
+        blend = (1 - self._kept) * _products(centred, centred) + self._kept * self._previous
+        return blend * (1 + 1e-10 * np.eye(x.shape[1]))
 
-    # Raw quantiles would copy the lumps of a sticky chain. Keep only their skewness and their tails.
-    scores = ndtri((np.arange(n_draws) + 0.5) / n_draws)
-    shape = z @ np.linalg.pinv(_hermite(np.clip(scores, -2.5, 2.5))).astype(np.float32)
-    skew, tail = (trust(100.0) * shape[..., k, None] for k in (2, 3))
-    _, plain, square, cube = _hermite(_NORMAL_QUANTILES)
-    quantiles = plain + np.clip(skew, -0.3, 0.3) * square + np.clip(tail, 0, 0.1) * cube
-    steps = np.maximum(np.diff(quantiles, axis=2), 0.4 * np.diff(plain))
-    rising = np.concatenate([np.zeros_like(skew), np.cumsum(steps, axis=2)], axis=2)
-    middle = slice(len(KNOTS) // 2, len(KNOTS) // 2 + 1)
-    quantiles = (rising - rising[..., middle] + quantiles[..., middle]) * (_WIDEN + 0.3 * (1 - trust(50.0)))
-    return (
-        (centre - bend * hump_mean)[..., 0],
-        (slope - bend * hump_slope)[..., 0],
-        bend[..., 0],
-        flare[..., 0],
-        factor,
-        quantiles,
-        covariance,
-    )
+    def peel(
+        self, x: np.ndarray, centre: np.ndarray, slope: np.ndarray, bend: np.ndarray, flare: np.ndarray
+    ) -> None:
+        """Fill in the layer of the pivot x[:, 0], and undo it in x."""
+        centre[:] = x.mean(axis=2)
+        covariance, old = self.covariance(x), self._previous
+        self._previous = (old - old[:, :, :1] * old[:, :1] / old[:, :1, :1])[:, 1:, 1:]
+        slope[:] = covariance[:, 0] / np.sqrt(covariance[:, 0, :1])
+        x -= centre[..., None]
+        s, e = x[:, :1], x[:, 1:]
+        s /= slope[:, :1, None]
+        e -= slope[:, 1:, None] * s
+
+        # The bends are fitted, with a ridge, to what of the humps a constant and a slope cannot explain.
+        capped = np.minimum(np.abs(s), _BEND_REACH)
+        humps = capped * (2 * np.abs(s) - capped) * np.concatenate([s <= 0, s > 0], axis=1)
+        level, tilt = humps.mean(axis=2, keepdims=True), _products(humps, s) / (_products(s, s) + 1e-9)
+        humps -= level + tilt * s
+        ridge = (0.002 + 8 / (self._worth + 1)) * np.eye(2)
+        bends = _products(e, humps) @ np.linalg.inv(_products(humps, humps) + ridge)
+        e -= bends @ humps
+        bend[:, 1:] = bends
+        centre[:, 1:] -= (bends @ level)[..., 0]
+        slope[:, 1:] -= (bends @ tilt)[..., 0]
+
+        # If the size of e is exp(c s) for normal s, then c = cov(|e|, s) / mean |e|.
+        size, clips = np.abs(e), np.clip(s, -_FLARE_REACH, _FLARE_REACH)
+        rates = _products(size, clips - clips.mean(axis=2, keepdims=True)) / (
+            size.mean(axis=2, keepdims=True) + 1e-300
+        )
+        flare[:, 1:] = np.clip(self._trust(60.0) * rates, -0.7, 0.7)[..., 0]
+        e *= np.exp(-flare[:, 1:, None] * clips)
+
+    def quantiles(self, shape: np.ndarray) -> np.ndarray:
+        """From the Hermite coefficients of the sorted draws: raw quantiles would copy a sticky chain's lumps."""
+        skew, tail = (self._trust(100.0) * shape[..., k, None] for k in (2, 3))
+        _, plain, square, cube = _hermite(_NORMAL_QUANTILES)
+        rough = plain + np.clip(skew, -0.3, 0.3) * square + np.clip(tail, 0, 0.1) * cube
+        steps = np.maximum(np.diff(rough, axis=2), 0.4 * np.diff(plain))
+        rising = np.concatenate([np.zeros_like(skew), np.cumsum(steps, axis=2)], axis=2)
+        middle = slice(len(KNOTS) // 2, len(KNOTS) // 2 + 1)
+        return (rising - rising[..., middle] + rough[..., middle]) * (_WIDEN + 0.3 * (1 - self._trust(50.0)))

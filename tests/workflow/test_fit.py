@@ -1,0 +1,154 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import twostage_stan
+from twostage_stan.cases import simulated_lattice
+
+QUIET = {"report": False, "progress": False}
+
+
+def assert_agree(a, b):
+    comparison = twostage_stan.compare(a, b)
+    assert np.sqrt((comparison.sites["z"] ** 2).mean()) < 1.5
+    assert comparison.sites["sd_ratio"].median() == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("case", ["count", "continuous", "binary"])
+def test_small_cases_pass_and_recover_the_simulated_truth(small_run, case):
+    run = small_run(case)
+    assert run.trustworthy and "simulated" in str(run)
+    assert list(run.summary) == [
+        "site",
+        "parameter",
+        "mean",
+        "sd",
+        "q5",
+        "q50",
+        "q95",
+        "mcse",
+        "ess",
+        "r_hat",
+    ]
+    assert run.info["diagnostics"]["coverage_of_simulated_truth"] > 0.75
+    beta = run.posterior["beta"]
+    assert beta.dims == ("chain", "draw", "site", "term")
+    intercepts = run.summary.query("parameter == 'beta[Intercept]'")
+    draws = beta.sel(term="Intercept").astype(float)
+    np.testing.assert_allclose(draws.mean(["chain", "draw"]), intercepts["mean"], rtol=1e-6)
+    np.testing.assert_allclose(draws.quantile(0.05, ["chain", "draw"]), intercepts["q5"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["adaptive", "paper"])
+def test_two_sites_match_quadrature(tmp_path, method):
+    """A pinned shape leaves a posterior of two intercepts and two gammas."""
+    y, shape = np.array([[0.7, 1.1, 0.9], [2.0, 3.1, 1.4]]), 6
+    frame = pd.DataFrame({"site": np.repeat(["a", "b"], 3), "time": [1, 2, 3] * 2, "y": y.ravel()})
+    priors = {"shape": "gamma(60000, 10000)", "variance": "inverse_gamma(3, 0.5)", "level": "normal(0, 0.6)"}
+    priors |= {"intercept": "normal(0, 1.5)", "gamma": "normal(0, 0.8)"}
+    edges = pd.DataFrame({"a": ["a"], "b": ["b"]})
+    run = twostage_stan.fit(
+        frame,
+        "y ~ 1",
+        family="gamma",
+        neighbors=edges,
+        priors=priors,
+        method=method,
+        seed=1,
+        out=tmp_path,
+        **QUIET,
+    )
+
+    grid = np.linspace(-3, 3.5, 131)
+    beta, rho = grid[:, None], np.tanh(grid)
+    likelihoods = []
+    for series in y:
+        means = np.exp([beta + 0 * rho, *(beta + rho * (np.log(before) - beta) for before in series[:-1])])
+        likelihoods.append(stats.gamma.pdf(series[:, None, None], shape, scale=means / shape).prod(axis=0))
+    # With the variance integrated out, a field's difference between the sites is Student-t.
+    pair = stats.t.pdf(beta - grid, 6, scale=np.sqrt(0.5 / 3)) * stats.norm.pdf((beta + grid) / 2, 0, 0.6)
+    for site, mine, other in (("a", *likelihoods), ("b", *likelihoods[::-1])):
+        density = mine * (pair @ other @ pair)
+        for name, values in (("beta[Intercept]", beta), ("rho", rho)):
+            mean = (density * values).sum() / density.sum()
+            sd = np.sqrt((density * (values - mean) ** 2).sum() / density.sum())
+            found = run.summary.set_index(["site", "parameter"]).loc[site, name]
+            assert found["mean"] == pytest.approx(mean, abs=4 * found["mcse"])
+            assert found["mcse"] < 0.06 * sd
+            assert found["sd"] == pytest.approx(sd, rel=0.08)
+
+
+@pytest.mark.parametrize(("family", "methods"), [("zinb", ["single-stage"]), ("gamma", ["paper"])])
+def test_methods_agree_with_gaps_islands_components_and_empty_sites(tmp_path, family, methods):
+    frame = simulated_lattice(family, "icar", 9, 150, 1, seed=2).frame()
+    frame.loc[(frame.index % 11 == 3) | (frame["site"] == "s2"), "y"] = np.nan
+    pairs = [(1, 2), (2, 3), (1, 3), (3, 4), (5, 6), (6, 7), (7, 8)]  # s9 is an island, and s2 has no data
+    edges = pd.DataFrame([(f"s{a}", f"s{b}") for a, b in pairs], columns=["a", "b"])
+    common = {
+        "family": family,
+        "neighbors": edges,
+        "priors": {"variance": "inverse_gamma(4, 1)"},
+        "seed": 1,
+        **QUIET,
+    }
+    adaptive = twostage_stan.fit(frame, "y ~ x1", out=tmp_path / "adaptive", **common)
+    assert adaptive.trustworthy
+    empty = adaptive.summary.query("site == 's2'")
+    assert list(empty["mean"].isna()) == [False] * 3 + [True] * (len(empty) - 3)
+    assert list(adaptive.diagnostics.query("mainly_neighbours")["site"]) == ["s2"]
+    for method in methods:
+        assert_agree(
+            adaptive, twostage_stan.fit(frame, "y ~ x1", method=method, out=tmp_path / method, **common)
+        )
+
+
+def test_the_published_method_owns_up_where_neighbours_decide(tmp_path):
+    frame = simulated_lattice("gamma", "icar", 9, 8, 2, seed=3).frame()
+    priors = {"variance": "inverse_gamma(50, 0.2)"}
+    run = twostage_stan.fit(
+        frame,
+        "y ~ x1 + x2",
+        family="gamma",
+        coords=("east", "north"),
+        priors=priors,
+        method="paper",
+        draws=300,
+        seed=1,
+        out=tmp_path,
+        **QUIET,
+    )
+    assert not run.trustworthy
+    assert "FAILED" in str(run) and "--method adaptive" in str(run)
+    assert run.diagnostics["failed"].str.contains("ess").all()
+
+
+def test_a_spent_budget_still_writes_results_and_names_the_remedy(tmp_path):
+    run = twostage_stan.fit(case="count", small=True, budget=1e-6, ess=1500, seed=1, out=tmp_path, **QUIET)
+    assert not run.trustworthy and "--budget" in str(run)
+    named = json.loads((tmp_path / "run.json").read_text())["diagnostics"]["findings"][0]["sites"]
+    assert named[0] == run.summary.loc[run.summary["ess"].idxmin(), "site"]
+
+
+def test_a_script_without_a_main_guard_in_an_awkward_folder(tmp_path):
+    folder = tmp_path / "données d'été"
+    folder.mkdir()
+    (folder / "script.py").write_text(
+        "import twostage_stan\n"
+        "from twostage_stan.cases import simulated_lattice\n"
+        "frame = simulated_lattice('gamma', 'icar', 4, 40, 1, seed=1).frame()\n"
+        "twostage_stan.fit(frame, 'y ~ x1', family='gamma', coords=('east', 'north'), method='paper',\n"
+        "                  draws=100, workers=2, report=False)\n"
+    )
+    subprocess.run([sys.executable, "script.py"], cwd=folder, check=True, capture_output=True)
+    (run,) = (folder / "runs").iterdir()
+    assert len(twostage_stan.load(run).summary) == 16
+
+
+def test_a_misspelt_option_is_named():
+    with pytest.raises(twostage_stan.InputError, match="Did you mean 'neighbors'"):
+        twostage_stan.fit("panel.csv", "y ~ x", neighbours="edges.csv")

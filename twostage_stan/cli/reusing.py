@@ -1,0 +1,48 @@
+"""The commands that start a new run from a saved one: refit and update."""
+
+from dataclasses import fields
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from twostage_stan.cli import options
+from twostage_stan.fitting.settings import Settings
+from twostage_stan.inputs import DataOptions
+from twostage_stan.workflow.vocabulary import MAP_OPTIONS, REUSE_SETTINGS
+
+_common = options.together(options.options_of(Settings, REUSE_SETTINGS), options.destination)
+_READING = {field.name for field in fields(DataOptions)} - {"scaling", "levels"}
+
+
+def _given(words: dict[str, Any]) -> dict[str, Any]:
+    """Only what the user typed: the rest is the saved run's."""
+    source = click.get_current_context().get_parameter_source
+    return {name: value for name, value in words.items() if source(name) is not ParameterSource.DEFAULT}
+
+
+@click.command()
+@click.argument("run")
+@options.priors
+@options.options_of(DataOptions, MAP_OPTIONS)
+@_common
+def refit(**words: Any) -> int:
+    """Fit RUN again with other priors or another graph, from its saved pools."""
+    from twostage_stan.workflow.reuse import refit
+
+    return options.conclude(refit(**_given(words)))
+
+
+@click.command()
+@click.argument("run")
+@click.argument("data", metavar="NEW_DATA")
+@options.options_of(DataOptions, _READING)
+@_common
+def update(**words: Any) -> int:
+    """Add the periods or sites in NEW_DATA to RUN, starting from its posterior."""
+    from twostage_stan.workflow.reuse import update
+
+    return options.conclude(update(**_given(words)))
+
+
+COMMANDS = [refit, update]

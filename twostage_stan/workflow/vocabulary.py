@@ -1,0 +1,7 @@
+"""Which of `fit`'s options carry over to `refit` and `update`. The command line imports this for --help."""
+
+MAP_OPTIONS = (
+    *("neighbors", "graph_ids", "geometry", "geometry_id", "coords", "distance"),
+    *("contiguity", "nearest", "snap", "islands", "encoding", "decimal"),
+)
+REUSE_SETTINGS = ("seed", "ess", "chains", "budget")
