@@ -142,8 +142,9 @@ def is_uniform(family: str, n_datasets: int, seed: int) -> bool:
     uniform = p_values[worst] > LEVEL / len(p_values)
     print(
         f"{family}: {'uniform' if uniform else 'NOT uniform'}. {n_datasets} simulated data sets, "
-        f"{sum(passed for _, passed in results)} with diagnostics passed; smallest of {len(p_values)} p-values "
-        f"{p_values[worst]:.2g} ({worst}), limit {LEVEL / len(p_values):.2g}",
+        f"{sum(passed for _, passed in results)} with diagnostics passed; "
+        f"smallest of {len(p_values)} p-values {p_values[worst]:.2g} ({worst}), "
+        f"limit {LEVEL / len(p_values):.2g}",
         flush=True,
     )
     return uniform

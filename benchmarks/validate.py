@@ -68,10 +68,11 @@ def agreement(a: twostage_stan.Run, b: twostage_stan.Run) -> Result:
     comparison = twostage_stan.compare(a, b)
     sites, kinds = comparison.sites, comparison.parameters
     ratio = rms(sites["difference"]) / rms(sites["error"])
+    worst = (kinds["rms_difference"] / kinds["rms_error"]).max()
     seconds = " and ".join(f"{run.info['timings']['core_seconds']:.0f}" for run in (a, b))
     return a.trustworthy and b.trustworthy and ratio <= FACTOR, (
         f"verdicts {a.trustworthy} and {b.trustworthy}; means differ by {rms(sites['difference']):.3f} sd, "
-        f"{ratio:.2f} x their joint mcse (worst kind {(kinds['rms_difference'] / kinds['rms_error']).max():.2f}); "
+        f"{ratio:.2f} x their joint mcse (worst kind {worst:.2f}); "
         f"median sd ratio {sites['sd_ratio'].median():.3f}; {seconds} core s"
     )
 
@@ -195,10 +196,11 @@ def reuse(name: str, fit: Fitter) -> Iterator[Result]:
         )
         fresh, most = fit("count", job, seed=1), 0.5
     yield agreement(fresh, new)
+    redrawn = new.info["sampling"].get("sites_redrawn", "all")
     share = new.info["timings"]["core_seconds"] / fresh.info["timings"]["core_seconds"]
     yield (
         share <= most,
-        f"{share:.2f} of a fresh fit's core time (target {most}); {new.info['sampling'].get('sites_redrawn', 'all')} sites redrawn",
+        f"{share:.2f} of a fresh fit's core time (target {most}); {redrawn} sites redrawn",
     )
 
 

@@ -9,28 +9,57 @@ from typing import TYPE_CHECKING, Any
 from twostage_stan.errors import InputError, TwoStageError
 
 if TYPE_CHECKING:
+    from twostage_stan.prediction.forecasting import forecast, predict
+    from twostage_stan.prediction.groups import pointwise
+    from twostage_stan.prediction.scoring import score
+    from twostage_stan.report.comparison import plot_comparison
+    from twostage_stan.report.export import to_geodataframe
+    from twostage_stan.report.plots import plot_checks, plot_map, plot_traces
     from twostage_stan.results.comparison import compare
     from twostage_stan.results.run import Run, load
     from twostage_stan.workflow.fit import fit
     from twostage_stan.workflow.reuse import refit, update
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Run", "TwoStageError", "compare", "fit", "load", "refit", "update"]
+__all__ = [
+    "InputError",
+    "Run",
+    "TwoStageError",
+    "compare",
+    "fit",
+    "forecast",
+    "load",
+    "plot_checks",
+    "plot_comparison",
+    "plot_map",
+    "plot_traces",
+    "pointwise",
+    "predict",
+    "refit",
+    "score",
+    "to_geodataframe",
+    "update",
+]
 
 _HOMES = {
-    "Run": "results.run",
-    "compare": "results.comparison",
-    "fit": "workflow.fit",
-    "load": "results.run",
-    "refit": "workflow.reuse",
-    "update": "workflow.reuse",
+    "prediction.forecasting": ("forecast", "predict"),
+    "prediction.groups": ("pointwise",),
+    "prediction.scoring": ("score",),
+    "report.comparison": ("plot_comparison",),
+    "report.export": ("to_geodataframe",),
+    "report.plots": ("plot_checks", "plot_map", "plot_traces"),
+    "results.comparison": ("compare",),
+    "results.run": ("Run", "load"),
+    "workflow.fit": ("fit",),
+    "workflow.reuse": ("refit", "update"),
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

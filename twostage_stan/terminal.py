@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 
 from twostage_stan.progress import Advance, Progress
 
@@ -76,4 +77,5 @@ class Bars(Progress):
 def reporter(show: bool) -> Progress:
     if not show:
         return Progress()
-    return Bars() if sys.stderr.isatty() or "ipykernel" in sys.modules else Lines()
+    has_widgets = "ipykernel" in sys.modules and find_spec("ipywidgets") is not None
+    return Bars() if has_widgets or sys.stderr.isatty() else Lines()

@@ -1,5 +1,6 @@
 """The default method: rounds of fresh pools, retuned in between, until the diagnostics pass."""
 
+import logging
 import math
 from dataclasses import replace
 from functools import partial
@@ -87,26 +88,16 @@ class _Rounds:
             last = self._run(plan, label)
             kept, block = last if kept is None else join([kept, last]), plan.draws
             steps, lag = kept.points.shape[1] // block, measure_lag(self.problem, kept, last, block, wanted)
-            self.history[-1]["lowest_ess"] = round(float(lag.site_ess.min()))
-            if __import__("os").environ.get("TSDEBUG"):
-                print(
-                    self.history[-1],
-                    round(self.spent, 1),
-                    np.quantile(lag.site_ess, [0.01, 0.1, 0.5]).round(),
-                    lag.shortfall,
-                    lag.pool_share,
-                    lag.sliding,
-                    (lag.site_ess < wanted).sum(),
-                    tuner.sweep_share,
-                    np.quantile(last.usage.pools / last.usage.staying, [0, 0.1, 0.5]).round(),
-                    flush=True,
-                )
+            self.history[-1] |= {
+                "lowest_ess": round(float(lag.site_ess.min())),
+                "median_ess": round(float(np.median(lag.site_ess))),
+                "pool_share": lag.pool_share and round(lag.pool_share, 2),
+            }
+            logging.getLogger(__name__).debug("%s, %.1f times short", self.history[-1], lag.shortfall)
 
             shortfall, drifting, out_of_budget = lag.shortfall, False, self.spent + 4 * plan.seconds > budget
             if shortfall <= 1 or out_of_budget:
                 outcome = self._judge(kept, block)
-                if __import__("os").environ.get("TSDEBUG"):
-                    print([(f.message, f.sites[:5]) for f in outcome.findings], flush=True)
                 if not outcome.findings or out_of_budget:
                     return self._finish(outcome, kept, first_kept)
                 shortfall, drifting = 1.3, any(finding.kind == "drift" for finding in outcome.findings)

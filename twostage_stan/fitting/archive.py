@@ -18,7 +18,7 @@ class Archive(NamedTuple):
 def newest(parts: list[Archive]) -> list[Archive]:
     """As many of the last parts as fit. Each holds the same number of pools for every chain."""
     totals = np.cumsum([part.candidates.nbytes + part.log_weights.nbytes for part in reversed(parts)])
-    return parts[-max(1, np.count_nonzero(totals <= MOST_BYTES)) :]
+    return parts[-max(1, int((totals <= MOST_BYTES).sum())) :]
 
 
 def merge(parts: list[Archive]) -> Archive:

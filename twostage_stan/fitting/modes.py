@@ -117,15 +117,6 @@ def find_modes(
     loadings = np.moveaxis(directions[:, :, :f] * prior_diagonal * problem.pooled[:, None], 0, 2)
     loadings = loadings @ np.linalg.pinv(np.tensordot(directions[:, :, :f], loadings, axes=2))
     load = np.quantile(np.einsum("msj,sjk,msk->ms", directions, blocks, directions), 0.9, axis=1)
-    if __import__("os").environ.get("TSDEBUG"):
-        print(
-            "modes",
-            rates,
-            np.median(bends, axis=0),
-            load,
-            "sd",
-            np.tensordot(points[..., :f], loadings, axes=2).std(0),
-        )
     centre = points[:, :, :f].mean(axis=0, dtype=np.float64)
     return Modes(centre, directions, np.ascontiguousarray(loadings), np.sqrt(0.3 / np.maximum(load, 1e-6)))
 
@@ -133,7 +124,7 @@ def find_modes(
 def move_jointly(
     problem: Problem, modes: Modes, states: list[State], rngs: list[np.random.Generator]
 ) -> None:
-    """One Metropolis step for each chain, aimed by finite differences at the conditional mean of the modes."""
+    """One Metropolis step for each chain, aimed by finite differences at the modes' conditional mean."""
 
     def aim(maps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         height, slope, bend = _survey(problem, states, maps, modes.directions)

@@ -169,13 +169,6 @@ def run_reusing(problem: Problem, settings: Settings, earlier: Earlier) -> Outco
             return replace(outcome, details={"reused_pools": True, "sites_redrawn": int(redrawn.sum())})
         failing = np.zeros(problem.n_sites, bool)
         failing[[site for finding in outcome.findings for site in finding.sites]] = True
-        if __import__("os").environ.get("TSDEBUG"):
-            print(
-                [(f.message, len(f.sites)) for f in outcome.findings],
-                np.quantile(site_ess(outcome.sites), [0.01, 0.1, 0.5]),
-                np.quantile(outcome.site_checks["pool_ess"], [0.01, 0.1, 0.5]),
-                np.quantile(outcome.site_checks["acceptance"], [0.01, 0.1, 0.5]),
-            )
         if attempt == _ATTEMPTS - 1 or failing.mean() > _MOST_REDRAWN:
             break
         thin *= 2

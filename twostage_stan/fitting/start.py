@@ -73,7 +73,7 @@ def _joint(problem: Problem, state: State, fits: _Quadratics, rng: np.random.Gen
 
 
 def approximate(problem: Problem, guess: tuple[np.ndarray, np.ndarray] | None = None) -> Arrays:
-    """Each site's `mean`, `covariance` and the precision of its fields `conditional` on the others, and `hyper`.
+    """Each site's `mean`, `covariance` and its fields' `conditional` precision, and the `hyper`parameters.
 
     `guess` is a mean and covariance to begin from, in place of the family's own.
     """
@@ -127,17 +127,6 @@ def approximate(problem: Problem, guess: tuple[np.ndarray, np.ndarray] | None = 
             longest = np.abs(step[:, nonlinear]).max(axis=1, initial=1e-9)
             centre = fits.anchor + step * np.minimum(stride, _LARGEST_STEP / longest)[:, None]
             advance(1)
-            if __import__("os").environ.get("TSDEBUG2"):
-                print(
-                    iteration,
-                    len(sites),
-                    kept.sum(),
-                    rough.sum(),
-                    np.quantile(distance, [0.5, 0.9, 1]).round(2),
-                    np.quantile(radius, [0, 0.1, 0.5]),
-                    state.hyper[:, 1].round(3),
-                    joint["mean"].mean(0).round(2),
-                )
             if not due.any() or (
                 iteration >= 4 and np.quantile(distance, 0.9) < 2 * _SETTLED and distance.max() < 2
             ):

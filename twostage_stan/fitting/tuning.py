@@ -47,7 +47,7 @@ class Costs:
 
 
 def roles_in(model: Model) -> Roles:
-    """The pivots are the last field, which is `gamma` if there is one, and up to two extras, the last first."""
+    """The pivots are the last field, `gamma` if there is one, and up to two extras, the last first."""
     extras = dict(enumerate(model.extras, start=len(model.fields)))
     return Roles(
         [len(model.fields) - 1, *reversed(extras)][:3], [j for j in extras if extras[j].support == "unit"]
@@ -78,7 +78,7 @@ class Tuner:
     def reset(self) -> None:
         """Return to the first pool sizes, as when joint moves have removed the reason for larger ones."""
         problem = self.problem
-        # How many times CHOICES each site gets. Islands, with no neighbours to hold them, are the least Gaussian.
+        # How many times CHOICES each site gets. Islands, which no neighbour holds, are the least Gaussian.
         islands = np.any([structure.alone for structure in problem.structures], axis=0)
         self.boost = np.where(islands, np.clip(0.2 * problem.n_sites / max(islands.sum(), 1), 2, 32), 1.0)
         self.sizes = self._allowed(self.boost * 64 * 1.25 ** max(0, problem.n_fields - 5))
@@ -101,7 +101,7 @@ class Tuner:
         )  # a site that lags may have a tail yet unseen
         self.proposal, self.covariance = learn(draws, worth, self.covariance, self.roles, widths)
 
-        wanted = CHOICES * self.boost * (0.6 if self.modes is not None else 1)
+        wanted = CHOICES * self.boost * (0.35 if self.modes is not None else 1)
         growth = np.clip(
             (wanted - 1) / np.maximum(last.usage.choices - 1, 1e-9), 0.5, np.clip(self.boost, 4, 16)
         )
@@ -112,7 +112,7 @@ class Tuner:
         ess, wanted, typical = lag.site_ess, self.settings.ess, np.median(lag.site_ess)
         lagging = ess < (wanted if self.modes is None else min(wanted, typical / 2))
         if lag.pool_share is not None:
-            # Error a / candidates + b / sweeps is least, for its cost, when costs are in proportion to errors.
+            # Error a / candidates + b / sweeps is least, for its cost, when costs are in the errors' ratio.
             share = min(max(lag.pool_share, 0.08), 0.92)
             self.sweep_share = min(max(math.sqrt(self.sweep_share * (1 - share) / share), 0.15), 6)
             lagging &= (share > 0.35) | (ess < typical / 5)

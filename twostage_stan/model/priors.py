@@ -31,7 +31,7 @@ _RANGES = {"decay": (math.ulp(0), math.inf, "above 0"), "lambda": (0, 1, "betwee
 
 def field_named(word: str, fields: Sequence[str], option: str) -> str:
     """The field that a user means by a term, by `beta[term]`, or by `gamma` or `rho`."""
-    names = {name.removeprefix("beta[").removesuffix("]"): name for name in fields}
+    names = {name[5:-1] if name.startswith("beta[") else name: name for name in fields}
     spellings = {"intercept": fields[0], **names, **{name: name for name in fields}}
     if "gamma" in fields:
         spellings["rho"] = "gamma"

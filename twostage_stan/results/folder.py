@@ -43,7 +43,8 @@ def read_record(folder: Path) -> dict[str, Any]:
         ) from None
     if version > FORMAT_VERSION:
         raise InputError(
-            f"{folder} has format version {version}, and this twostage-stan reads up to {FORMAT_VERSION}. Upgrade it."
+            f"{folder} has format version {version}, and this twostage-stan reads up to "
+            f"{FORMAT_VERSION}. Upgrade it."
         )
     return record
 

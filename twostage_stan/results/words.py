@@ -11,10 +11,11 @@ def what_was_fitted(record: dict[str, Any]) -> list[str]:
     data, model, settings = record["data"], record["model"], record["settings"]
     spatial = " and ".join(dict.fromkeys(field["spatial"] for field in model["fields"]))
     size = f"{counted(data['sites'], 'site')} x {counted(data['periods'], 'period')}"
+    kind = "Site model" if model.get("site_model") else "Family"
     seconds = record["timings"]["wall_seconds"]
     return [
         f"Fitted {record['formula']} to {'simulated data, ' * data['simulated']}{size}.",
-        f"Family {model['family']}, spatial prior {spatial}, method {settings['method']}, "
+        f"{kind} {model['family']}, spatial prior {spatial}, method {settings['method']}, "
         f"seed {settings['seed']}, in {duration(seconds)}.",
     ]
 

@@ -219,7 +219,7 @@ class _Fitter:
         e *= np.exp(-flare[:, 1:, None] * clips)
 
     def quantiles(self, shape: np.ndarray) -> np.ndarray:
-        """From the Hermite coefficients of the sorted draws: raw quantiles would copy a sticky chain's lumps."""
+        """From the sorted draws' Hermite coefficients: raw quantiles would copy a sticky chain's lumps."""
         skew, tail = (self._trust(100.0) * shape[..., k, None] for k in (2, 3))
         _, plain, square, cube = _hermite(_NORMAL_QUANTILES)
         rough = plain + np.clip(skew, -0.3, 0.3) * square + np.clip(tail, 0, 0.1) * cube

@@ -8,9 +8,11 @@ import math
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
+
+intrinsic: Any = extending.intrinsic  # whose type hints count the typing context as an argument
 
 LANES = 16
 EXP_LIMIT = 75.0  # a pool of exp(75)s still sums to a finite float32

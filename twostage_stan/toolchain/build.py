@@ -10,6 +10,8 @@ from twostage_stan.toolchain.cmdstan import CmdStan, cached_cmdstan, install_cmd
 from twostage_stan.toolchain.machine import compiler_version, find_compiler, missing_tool
 from twostage_stan.toolchain.native import NativeToolchain
 from twostage_stan.toolchain.program import Program, StanError
+from twostage_stan.toolchain.scratch import scratch_folder
+from twostage_stan.toolchain.stanc import translate
 from twostage_stan.toolchain.wheel import DownloadError, pip_command, wheel_for_this_machine
 
 IGNORE_VARIABLE = "TWOSTAGE_STAN_IGNORE_CMDSTAN"
@@ -52,6 +54,16 @@ def stan_version() -> str:
     """The version of the Stan that compiles programs here."""
     toolchain = _choose()
     return toolchain.version if toolchain else "not installed"
+
+
+def check_syntax(program: Program) -> None:
+    """Raise InputError, in Stan's words, for an invalid program. Does nothing until Stan is installed."""
+    if toolchain := _choose():
+        for name in ("stanc", "bin/stanc", "bin/stanc.exe"):
+            if (toolchain.home / name).is_file():
+                with scratch_folder() as folder:
+                    translate(toolchain.home / name, program, folder)
+                return
 
 
 @dataclass(frozen=True)

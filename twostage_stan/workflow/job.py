@@ -52,7 +52,7 @@ def needs_of(spatial: Spatial) -> frozenset[str]:
 
 def _checked_site_model(file: str | os.PathLike[str], vary: str | Sequence[str] | None) -> SiteModel:
     from twostage_stan.codegen.site_model import program_as_written, with_own_name
-    from twostage_stan.toolchain.syntax import check_syntax
+    from twostage_stan.toolchain.build import check_syntax
 
     site_model = read_site_model(file, vary)
     try:  # first, since our own reading of an invalid program would mislead
