@@ -59,7 +59,7 @@ def _fits(runs: list[Views]) -> list[_Fit]:
 def _maps(runs: list[Views], fits: list[_Fit], labels: list[str], statistic: str) -> Figure:
     base = next((views for views in runs if views.outlines), runs[0])
     width, height = painting.panel_size(base.outlines)
-    size = len(fits) * (width + 0.25) + 1, len(labels) * (height + 0.3) + 0.5
+    size = len(fits) * (width + 0.25) + 1, len(labels) * (height + 0.65) + 0.6
     figure = new_figure(*size, *(views.saved for views in runs))
     figure.suptitle(STATISTICS[statistic], fontsize=11)
     grid = figure.subplots(len(labels), len(fits), squeeze=False, sharex="row")

@@ -57,7 +57,7 @@ def plot_map(
     across = len(statistics)
     rows, columns = (-(-len(panels) // across), across) if across > 1 else _shape(len(panels))
     width, height = painting.panel_size(views.outlines)
-    figure = new_figure(columns * (width + 0.35), rows * (height + 0.95) + 0.2, views.saved)
+    figure = new_figure(columns * (width + 0.2), rows * (height + 1.05) + 0.3, views.saved)
     for k, (title, layer, rank_by) in enumerate(panels, start=1):
         axes = figure.add_subplot(rows, columns, k)
         painting.draw_layer(axes, views.outlines, views.sites, layer, rank_by, title)
