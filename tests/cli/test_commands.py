@@ -54,7 +54,7 @@ def test_check_describes_without_stan(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("TWOSTAGE_STAN_CACHE", str(tmp_path / "cache"))
     assert status_of("check", *write_panel(tmp_path)) == 0
     output = capsys.readouterr().out
-    assert all(words in output for words in ("9 sites", "60 periods", "Expected time", "Expected memory"))
+    assert all(words in output for words in ("Sites: 9", "Periods: 60", "Expected time", "Expected memory"))
     assert not (tmp_path / "cache").exists()
 
 

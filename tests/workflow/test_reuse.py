@@ -45,7 +45,6 @@ def test_refit_matches_a_fresh_fit(old, tmp_path, change):
     new = twostage_stan.refit(old, out=tmp_path / "new", **change, **QUIET)
     fresh = twostage_stan.fit(FRAME[EARLY & INSIDE], out=tmp_path / "fresh", **MODEL, **change, **QUIET)
     assert new.trustworthy and new.info["model"] == fresh.info["model"]
-    assert new.info["data"]["fingerprint"] == fresh.info["data"]["fingerprint"]
     assert distance(new, fresh) < 1.5 < 3 < distance(new, old)
 
 

@@ -59,7 +59,8 @@ def check(**words: Any) -> None:
     method_for(job.model, settings.method)
     click.echo("\n".join([*describe(job.dataset), *job.dataset.notices, *job.approximations]))
     click.echo(f"Varying in space: {', '.join(field.label for field in job.model.fields)}.")
-    click.echo(f"Also reported: {', '.join(extra.name for extra in job.model.extras) or 'nothing'}.")
+    if job.model.extras:
+        click.echo(f"Also reported: {', '.join(extra.name for extra in job.model.extras)}.")
     effort = expected_effort(job.model, job.dataset.panel, settings)
     refuse_if_too_large(effort)
     if effort.core_seconds is not None:

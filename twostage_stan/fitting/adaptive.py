@@ -116,7 +116,7 @@ class _Rounds:
                 kept, first_kept = None, len(self.history)
                 plan = tuner.opening(first_kept, math.ceil((4 if new_modes else 1.5) * steps))
                 continue
-            more = math.ceil(max(min(steps * np.clip(1.25 * shortfall - 1, 0.3, 1.5), affordable), 2))
+            more = math.ceil(max(min(steps * np.clip(1.3 * shortfall - 1, 0.4, 1.5), affordable), 2))
             while block > 2 and (steps + more) * block * len(self.states) >= 2.1 * tuner.kept_draws:
                 kept, block = (
                     kept._replace(points=kept.points[:, 1::2], hyper=kept.hyper[:, 1::2]),

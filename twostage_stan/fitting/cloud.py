@@ -2,25 +2,38 @@
 
 import numpy as np
 
+_STEP = np.sqrt(3)  # at which differences match the moments of a standard normal
+
 
 class Cloud:
-    """Fixed standard points, and the least-squares quadratic through values at them."""
+    """The origin, a step each way along every axis, and the four corners between every two axes.
 
-    def __init__(self, n: int, rng: np.random.Generator) -> None:
-        self._pairs = np.triu_indices(n)
-        half = rng.standard_normal((len(self._pairs[0]) + 2 * n + 4, n))
-        half *= np.sqrt(n) / np.linalg.norm(half, axis=1, keepdims=True) if n > 1 else 1
-        half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
-        self.points = np.vstack([np.zeros(n), half, -half])
-        products = self.points[:, self._pairs[0]] * self.points[:, self._pairs[1]]
-        self._design = np.column_stack([np.ones(len(products)), self.points, products])
-        self._solver = np.linalg.pinv(self._design)
+    The differences keep parameters apart: however steep one is, it does not leak into another's slope.
+    """
+
+    def __init__(self, n: int) -> None:
+        self._pairs = np.triu_indices(n, 1)
+        axes = np.eye(n)
+        self._first, self._second = (axes[index] for index in self._pairs)
+        corners = [a * self._first + b * self._second for a in (1, -1) for b in (1, -1)]
+        self.points = _STEP * np.vstack([np.zeros(n), axes, -axes, *corners])
 
     def fit(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Gradient, minus the Hessian, and the root mean square misfit, for each row of values."""
+        """For each row: the mean gradient under a standard normal, minus the Hessian, and the misfit."""
         n = self.points.shape[1]
-        coefficients = values @ self._solver.T
-        upper = np.zeros((len(values), n, n))
-        upper[:, *self._pairs] = coefficients[:, n + 1 :]
-        misfit = (values - coefficients @ self._design.T).std(axis=1)
-        return coefficients[:, 1 : n + 1], -upper - upper.mT, misfit
+        rises = values - values[:, :1]
+        ahead, behind = rises[:, 1 : n + 1], rises[:, n + 1 : 2 * n + 1]
+        up_up, up_down, down_up, down_down = np.split(rises[:, 2 * n + 1 :], 4, axis=1)
+
+        along = (ahead - behind) / (2 * _STEP)
+        beside = (up_up + up_down - down_up - down_down) @ self._first + (
+            up_up - up_down + down_up - down_down
+        ) @ self._second
+        # A slope changes as each other parameter leaves zero, by a third of what a whole step shows.
+        gradient = along + (beside / (4 * _STEP) - (n - 1) * along) / _STEP**2
+
+        hessian = np.zeros((len(values), n, n))
+        hessian[:, *self._pairs] = (up_up - up_down - down_up + down_down) / (4 * _STEP**2)
+        hessian += hessian.mT + (ahead + behind)[:, None] * np.eye(n) / _STEP**2
+        fitted = gradient @ self.points.T + ((self.points @ hessian) * self.points).sum(axis=2) / 2
+        return gradient, -hessian, (rises - fitted).std(axis=1)

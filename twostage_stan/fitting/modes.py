@@ -59,12 +59,10 @@ def _survey(
         return heights[:, 0], np.nan_to_num(ahead - behind), 4 * (2 * heights[:, :1] - ahead - behind)
 
 
-def _curvature(
-    problem: Problem, draws: np.ndarray, covariance: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
+def _curvature(problem: Problem, draws: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """Minus the Hessian of each site's factor, averaged over `draws`, with no negative eigenvalue."""
     n_sites, n = draws.shape[1:]
-    cloud, frame = Cloud(n, rng), 0.1 * np.linalg.cholesky(covariance)
+    cloud, frame = Cloud(n), 0.1 * np.linalg.cholesky(covariance)
     total = np.zeros((n_sites, n, n))
     for draw in draws:
         points = (draw[:, None] + cloud.points @ frame.mT).astype(np.float32).reshape(-1, n)
@@ -88,7 +86,7 @@ def find_modes(
     (n_sites, n), f = points.shape[1:], problem.n_fields
     chosen = np.linspace(0, len(points) - 1, _CURVATURE_DRAWS).astype(int)
     states = [State(points[k].astype(np.float64), hyper[k].copy()) for k in chosen]
-    curvature = _curvature(problem, points[chosen], covariance, rng)
+    curvature = _curvature(problem, points[chosen], covariance)
     matrix, _ = contrasts(problem.prior, State(states[0].points, np.median(hyper, axis=0)))
     prior_diagonal = matrix.power(2).sum(axis=0).reshape(f, n_sites).T
     blocks = curvature.copy()

@@ -49,7 +49,17 @@ def _concave(curvature: np.ndarray, gradient: np.ndarray, height: np.ndarray) ->
     """
     values, vectors = np.linalg.eigh(curvature)
     least = _times(vectors.mT, gradient) ** 2 / (2 * np.minimum(3 + np.abs(height), 1e6)[:, None])
-    return (vectors * np.maximum(np.abs(values), least + 1e-5)[:, None]) @ vectors.mT
+    values = np.maximum(np.abs(values), least + 1e-5)
+    values = np.maximum(values, 1e-7 * values.max(axis=1, keepdims=True))  # so that it can be inverted
+    return (vectors * values[:, None]) @ vectors.mT
+
+
+def _positive(covariance: np.ndarray) -> np.ndarray:
+    """Mend what rounding does to a nearly singular covariance."""
+    sd = np.sqrt(np.abs(np.diagonal(covariance, axis1=1, axis2=2)))
+    scale = sd[:, None] * sd[..., None]
+    values, vectors = np.linalg.eigh(covariance / scale)
+    return (vectors * np.maximum(values, 1e-8)[:, None]) @ vectors.mT * scale
 
 
 def _joint(problem: Problem, state: State, fits: _Quadratics, rng: np.random.Generator) -> Arrays:
@@ -69,7 +79,7 @@ def _joint(problem: Problem, state: State, fits: _Quadratics, rng: np.random.Gen
     covariance[:, f:, f:] += extras_covariance
     mean = _times(lift, moments.mean)
     mean[:, f:] += _times(extras_covariance, linear[:, f:])
-    return {"mean": mean, "covariance": (covariance + covariance.mT) / 2, "conditional": conditional}
+    return {"mean": mean, "covariance": _positive(covariance), "conditional": conditional}
 
 
 def approximate(problem: Problem, guess: tuple[np.ndarray, np.ndarray] | None = None) -> Arrays:
@@ -83,7 +93,7 @@ def approximate(problem: Problem, guess: tuple[np.ndarray, np.ndarray] | None = 
         guess = centre, sd[:, None] ** 2 * np.eye(sd.shape[1])
     centre, covariance = guess[0].copy(), guess[1]
     n_sites, n = centre.shape
-    cloud, state = Cloud(n, rng), initial_state(problem.prior, centre)
+    cloud, state = Cloud(n), initial_state(problem.prior, centre)
     root = np.linalg.cholesky(covariance)
     fits = _Quadratics(
         centre.copy(), np.full(n_sites, -np.inf), np.zeros((n_sites, n)), np.linalg.inv(covariance)

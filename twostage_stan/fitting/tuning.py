@@ -120,10 +120,10 @@ class Tuner:
         # The fewer the sites that are far behind, the more each can have for the same cost.
         cost, far = self.costs.candidate * self.sizes, lagging & (ess < typical / 4)
         leap = np.clip(0.6 * cost.sum() / (cost[far].sum() + 1e-12), 3, 16)
-        factor = np.select([far, lagging, ess > 2.5 * wanted], [leap, 2, 0.5], 1)
+        factor = np.select([far, lagging, ess > 2.5 * wanted], [leap, 2, 0.7], 1)
         # The smallest pool size may have given a site more than it asked for.
         had = np.where(lagging, np.maximum(self.boost, last.usage.choices / CHOICES), self.boost)
-        self.boost = np.clip(had * factor, 0.5, 256)
+        self.boost = np.clip(had * factor, 1, 256)
 
     def plan(self, number: int, steps: int, draws: int) -> Plan:
         costs, chains, f = self.costs, self.settings.chains, self.problem.n_fields

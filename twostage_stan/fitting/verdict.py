@@ -17,7 +17,6 @@ from twostage_stan.fitting.estimates import (
 from twostage_stan.fitting.problem import Problem
 
 MAX_R_HAT = 1.05
-MAX_OVERALL_R_HAT = 1.1
 OVERALL_SHARE = 0.25  # of the wanted ESS, asked of hyperparameters and the fields' averages
 _DRIFT_SDS = 0.2
 _DRIFT_SCORE = 4.5
@@ -61,6 +60,11 @@ def site_ess(sites: Estimates) -> np.ndarray:
     return np.nanmin(sites.ess, axis=1)
 
 
+def _r_hat_limit(wanted: float) -> float:
+    """R-hat is noisier in a smaller sample: 1.05 from an ESS of 400 up, 1.1 at 100, and never above 1.2."""
+    return 1 + (MAX_R_HAT - 1) * min(max(400 / wanted, 1) ** 0.5, 4)
+
+
 def judge(
     problem: Problem,
     points: np.ndarray,
@@ -78,9 +82,11 @@ def judge(
         *worst_sites(
             "ess", f"The effective sample size is below {wanted} (lowest {ess.min():.0f})", -ess, -wanted
         ),
-        *worst_sites("r_hat", f"The chains disagree (R-hat up to {r_hat.max():.2f})", r_hat, MAX_R_HAT),
+        *worst_sites(
+            "r_hat", f"The chains disagree (R-hat up to {r_hat.max():.2f})", r_hat, _r_hat_limit(wanted)
+        ),
     ]
-    slow = (overall.ess < wanted * OVERALL_SHARE) | (overall.r_hat > MAX_OVERALL_R_HAT)
+    slow = (overall.ess < wanted * OVERALL_SHARE) | (overall.r_hat > _r_hat_limit(wanted * OVERALL_SHARE))
     if slow.any():
         names = ", ".join(name for name, bad in zip(hyper, slow, strict=True) if bad)
         figures = f"lowest ESS {overall.ess.min():.0f}, highest R-hat {overall.r_hat.max():.2f}"

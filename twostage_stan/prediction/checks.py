@@ -38,11 +38,9 @@ def predictive_checks(saved: SavedRun, progress: Progress = SILENT) -> dict[str,
     wanted = np.zeros_like(panel.observed)
     wanted[sites] = panel.observed[sites]
 
-    points = saved.points.reshape(-1, *saved.points.shape[2:])
-    count = min(max(_VALUES // (len(sites) * len(panel.times)), fewest), most, len(points))
-    chosen = points[np.linspace(0, len(points) - 1, count).astype(int)]
+    chosen = saved.some_points(min(max(_VALUES // (len(sites) * len(panel.times)), fewest), most))
     drawn = Series(model, panel, chosen, np.zeros_like(wanted), wanted).gather(rng, progress)
-    y = np.zeros((1 + count, len(sites), len(panel.times)))
+    y = np.zeros((1 + len(chosen), len(sites), len(panel.times)))
     y[0, wanted[sites]], y[1:, wanted[sites]] = panel.y[wanted], drawn["response"]
 
     by_period, by_site = statistics(y, wanted[sites])

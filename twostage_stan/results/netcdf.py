@@ -97,10 +97,15 @@ def write_posterior(
             )
 
 
-def read_points(path: Path, model: Model) -> np.ndarray:
-    """(chain, draw, site, parameter), unconstrained. The extras of a site without data are NaN."""
+def read_points(path: Path, model: Model, count: int | None = None) -> np.ndarray:
+    """(chain, draw, site, parameter), unconstrained. The extras of a site without data are NaN.
+
+    With `count`, only about that many evenly spaced draws are read, and no fewer if there are as many.
+    """
     with h5py.File(path, "r") as file:
-        variables = [file["posterior"][name][...] for name in _columns(model)]
+        posterior = file["posterior"]
+        stride = max(1, len(posterior["chain"]) * len(posterior["draw"]) // count) if count else 1
+        variables = [posterior[name][:, ::stride] for name in _columns(model)]
     points = np.concatenate([values.reshape(*values.shape[:3], -1) for values in variables], axis=-1)
     with np.errstate(divide="ignore"):
         for column, extra in enumerate(model.extras, start=len(model.fields)):

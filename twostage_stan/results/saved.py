@@ -52,6 +52,12 @@ class SavedRun:
         with self.reading(layout.POSTERIOR) as path:
             return read_points(path, self.model)
 
+    def some_points(self, count: int) -> np.ndarray:
+        """(draw, site, parameter): `count` of the draws, or all there are, without reading the rest."""
+        with self.reading(layout.POSTERIOR) as path:
+            points = np.concatenate(read_points(path, self.model, count))
+        return points[np.linspace(0, len(points) - 1, min(count, len(points))).astype(int)]
+
     @cached_property
     def stage_one(self) -> np.ndarray | None:
         """Like `points`, for each site fitted alone, if the run made such fits."""
