@@ -130,7 +130,14 @@ def test_the_published_method_owns_up_where_neighbours_decide(tmp_path):
 def test_a_spent_budget_still_writes_results_and_names_the_remedy(tmp_path):
     priors = {"variance": "inverse_gamma(1000, 0.001)"}  # all but one coefficient for all sites
     run = twostage_stan.fit(
-        case="count", small=True, priors=priors, budget=1e-6, seed=1, out=tmp_path, **QUIET
+        case="continuous",
+        small=True,
+        spatial="icar",
+        priors=priors,
+        budget=1e-6,
+        seed=1,
+        out=tmp_path,
+        **QUIET,
     )
     assert not run.trustworthy and "--budget" in str(run)
     named = json.loads((tmp_path / "run.json").read_text())["diagnostics"]["findings"][0]["sites"]

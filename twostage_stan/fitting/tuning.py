@@ -18,7 +18,7 @@ from twostage_stan.stage_one.proposal import Proposal, Roles, from_gaussian, lea
 from twostage_stan.stage_two.pools import Overrelaxation
 
 CHOICES = 20  # candidates that a visit should effectively choose among
-_LEAST_SIZE = 32
+_LEAST_SIZE, _FIRST_CEILING = 32, 512
 _MOST_CANDIDATES = 12_000_000  # in one chain's pools
 _SWEEP_SHARE = 0.5  # the cost of sweeping candidates over that of drawing them, until a better one is known
 _LEAST_SWEEPS, _MOST_SWEEPS = 32, 4096
@@ -73,6 +73,8 @@ class Tuner:
         )
         # Draws beyond a few times the ESS wanted add little precision, and on large maps much memory.
         self.kept_draws = max(512, settings.ess * (5 if start["mean"].size < 30_000 else 3))
+        # Until a full round has shown what is wrong, huge pools may be the wrong cure.
+        self._ceiling = _FIRST_CEILING
         self.reset()
 
     def reset(self) -> None:
@@ -86,7 +88,9 @@ class Tuner:
 
     def _allowed(self, sizes: np.ndarray) -> np.ndarray:
         sizes = np.clip(sizes, self._least, MAX_SIZE)
-        sizes = np.maximum(sizes * min(1, _MOST_CANDIDATES / sizes.sum()), _LEAST_SIZE)
+        sizes = np.maximum(
+            sizes * min(1, _MOST_CANDIDATES / sizes.sum(), self._ceiling / np.median(sizes)), _LEAST_SIZE
+        )
         return _power_of_two(sizes) * self.problem.pooled
 
     def learn_from(self, seen: Round, last: Round, rng: np.random.Generator, widen: float = 1.0) -> None:
@@ -109,6 +113,7 @@ class Tuner:
 
     def aim_at(self, lag: Lag, last: Round) -> None:
         """Move effort to the sites that lag, and between drawing candidates and sweeping them."""
+        self._ceiling = MAX_SIZE
         ess, wanted, typical = lag.site_ess, self.settings.ess, np.median(lag.site_ess)
         lagging = ess < (wanted if self.modes is None else min(wanted, typical / 2))
         if lag.pool_share is not None:

@@ -1,0 +1,95 @@
+"""The examples of the manual run as written. Those that need a cluster, a download or minutes are parsed."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import twostage_stan
+from tests.commands import status_of
+from twostage_stan.cases import simulated_lattice
+from twostage_stan.cli import commands
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The site model's example is run by the tests of that feature.
+ONLY_PARSED = re.compile(r"--scheduler|--data |--site-model|^fit --case \w+( --seed \d+)?$")
+
+
+def commands_in(page):
+    lines = re.findall(
+        r"^(?: {4}|pip install \S+ && )?(?:twostage-stan|python -m twostage_stan) ([a-z]+\b.*)",
+        page.read_text().replace("\\\n", ""),
+        re.M,
+    )
+    return [words for line in lines if (words := shlex.split(line, comments=True))[0] in commands.commands]
+
+
+@pytest.fixture(scope="module")
+def desk(tmp_path_factory, small_run):
+    """A folder with the files and runs that the examples name, all simulated."""
+    folder = tmp_path_factory.mktemp("desk")
+    case = simulated_lattice("zinb", "icar", 12, 72, 2, seed=1)
+    ids = {site: f"060{30 + k}" for k, site in enumerate(case.dataset.panel.sites)}
+    frame = (
+        case.frame()
+        .rename(columns={"y": "cases", "x1": "rain", "x2": "temp"})
+        .replace({"site": ids})
+        .assign(population=1000)
+    )
+    edges = pd.DataFrame(np.array(list(ids.values()))[case.dataset.space.edges], columns=["a", "b"])
+    early, inside = frame["time"] < sorted(set(frame["time"]))[60], frame["site"] != "06041"
+    tables = {
+        "panel": frame[early & inside],
+        "next-year": frame[~early & inside],
+        "more": frame[early & ~inside].drop(columns="cases"),
+        "edges": edges[edges["b"] != "06041"],
+        "all-edges": edges,
+        "wells": pd.DataFrame({"site": ["well"], "lon": [-116.1], "lat": [36.4]}),
+    }
+    for name, table in tables.items():
+        table.to_csv(folder / f"{name}.csv", index=False)
+    options = {
+        "family": "zinb",
+        "exposure": "population",
+        "neighbors": folder / "edges.csv",
+        "ess": 50,
+        "seed": 1,
+    }
+    own = twostage_stan.fit(
+        folder / "panel.csv", "cases ~ rain + temp", out=folder / "runs/dengue", progress=False, **options
+    )
+    runs = {"count": small_run("count"), "soil": small_run("continuous"), "drought": small_run("binary")}
+    for name, run in (runs | {"paper": own, "single-stage": own}).items():
+        shutil.copytree(run, folder / "runs" / name)
+    return folder
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples(page, desk, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(desk, tmp_path / "desk"))
+    for words in commands_in(page):
+        commands.commands[words[0]].make_context(words[0], words[1:])
+        if not ONLY_PARSED.search(" ".join(words)):
+            shutil.rmtree("predictions", ignore_errors=True)
+            assert status_of(*words) == 0, words
+    names = {}
+    for code in re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S):
+        program = compile(code, page.name, "exec")
+        if "SLURMCluster" not in code and "site_model" not in code:
+            exec(program, names)
+
+
+def test_the_examples_are_found():
+    assert len(commands_in(ROOT / "README.md")) == 2
+    assert sum(len(commands_in(page)) for page in PAGES) >= 15
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text()):
+        assert (page.parent / target).exists(), target
