@@ -106,7 +106,7 @@ def sweep_row(size: int, repeats: int) -> dict[str, str]:
     points = rng.normal(size=(_SITES * size, len(model.labels))).astype(np.float32)
     overrelaxation = Overrelaxation.none(_SITES, len(model.fields))
     pools = arrange(points, rng.normal(size=len(points)), firsts, sizes, overrelaxation)
-    run = partial(sweep, prior, initial_state(prior, points[firsts]), pools, rng, draws=1, scan=True)
+    run = partial(sweep, prior, initial_state(prior, points[firsts]), pools, rng, draws=1)
     run(thin=1)  # compiles
     n_sweeps = max(_SCANNED // len(points), 1)
     per_visit = core_seconds(partial(run, thin=n_sweeps), repeats) / (n_sweeps * _SITES)

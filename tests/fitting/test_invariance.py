@@ -40,7 +40,7 @@ def smallest_p_value(weight_of_proposal):
             sizes,
             overrelaxation,
         )
-        sweep(prior, state, pools, rng, draws=1, thin=3, scan=True)
+        sweep(prior, state, pools, rng, draws=1, thin=3)
 
     x = state.points
     assert np.mean(np.abs(x - truth).max(axis=1) > 1e-4) > 0.5

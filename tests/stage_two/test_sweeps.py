@@ -7,7 +7,7 @@ from tests.tiny import field, marginal_density, packed
 from twostage_stan.model.distributions import Distribution
 from twostage_stan.stage_two.pools import Overrelaxation, arrange
 from twostage_stan.stage_two.prior import VARIANCE, initial_state
-from twostage_stan.stage_two.sweeps import sweep
+from twostage_stan.stage_two.sweeps import SCAN, sweep
 
 FIELDS = {
     "icar": [field("icar"), field("icar", level=Distribution("logistic", (0.0, 0.3)))],
@@ -20,23 +20,23 @@ FIELDS = {
 }
 
 
-def run(fields, points, log_weights, sizes, scan, draws, rng):
+def run(fields, points, log_weights, sizes, tries, draws, rng):
     prior, firsts = packed(fields), np.cumsum(sizes) - sizes
     overrelaxation = Overrelaxation(rng.normal(size=(3, len(fields))), np.full(3, 0.2))
     pools = arrange(points, log_weights, firsts, sizes, overrelaxation)
-    return sweep(prior, initial_state(prior, points[firsts]), pools, rng, draws=draws, thin=8, scan=scan)
+    return sweep(prior, initial_state(prior, points[firsts]), pools, rng, draws=draws, thin=8, tries=tries)
 
 
-@pytest.mark.parametrize("scan", [True, False], ids=["scan", "published"])
+@pytest.mark.parametrize("tries", [SCAN, 1, 3], ids=["scan", "published", "three tries"])
 @pytest.mark.parametrize("fields", FIELDS.values(), ids=FIELDS)
-def test_visits_match_enumeration(fields, scan):
+def test_visits_match_enumeration(fields, tries):
     rng = np.random.default_rng(1)
     sizes = np.array([3, 35, 4])  # 35 leaves padding in three chunks
     points = rng.normal(size=(sizes.sum(), len(fields) + 1)).astype(np.float32)
     points[:, -1] = np.arange(len(points))  # an extra that says which candidate it is
     log_weights = rng.normal(size=len(points))
     log_weights[5] = -np.inf
-    trace = run(fields, points, log_weights, sizes, scan, 60_000, rng)
+    trace = run(fields, points, log_weights, sizes, tries, 60_000, rng)
 
     choices = np.array(list(itertools.product(*np.split(np.arange(len(points)), np.cumsum(sizes)[:-1]))))
     parts = [marginal_density(spec, points[choices, f]) for f, spec in enumerate(fields)]
@@ -53,7 +53,7 @@ def test_visits_match_enumeration(fields, scan):
 def test_a_site_without_a_pool_follows_its_conditional_prior():
     rng, spec = np.random.default_rng(2), field("icar")
     points = np.array([[-1.0], [2.0]], np.float32)
-    draws = run([spec], points, np.zeros(2), np.array([1, 0, 1]), True, 40_000, rng).points[:, 1, 0]
+    draws = run([spec], points, np.zeros(2), np.array([1, 0, 1]), SCAN, 40_000, rng).points[:, 1, 0]
 
     grid = np.linspace(-8, 8, 801)
     density, _ = marginal_density(spec, np.column_stack([np.full(801, -1), grid, np.full(801, 2)]))

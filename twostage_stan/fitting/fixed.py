@@ -19,6 +19,7 @@ from twostage_stan.stage_two.prior import State, initial_state
 from twostage_stan.stage_two.sweeps import Trace, sweep
 
 MAX_PARETO_K = 0.7
+_HEAVY_SHARE = 0.2
 _STREAM = 3
 _VISITS_BETWEEN_CHECKPOINTS = 30_000_000
 _VISITS_BETWEEN_UPDATES = 1_000_000  # also how soon Ctrl-C is heard
@@ -50,7 +51,7 @@ def archived(problem: Problem, pools: list[FixedPool]) -> Arrays:
 
 
 def _chain(
-    problem: Problem, pool: FixedPool, lengths: Lengths, key: tuple[int, int], advance: Advance
+    problem: Problem, pool: FixedPool, lengths: Lengths, tries: int, key: tuple[int, int], advance: Advance
 ) -> tuple[np.ndarray, np.ndarray, Usage]:
     firsts = np.cumsum(pool.sizes) - pool.sizes
     pools = arrange(
@@ -74,7 +75,7 @@ def _chain(
         done = first
         while done < last:
             draws = min(stride, (burn if done < burn else last) - done, last - done)
-            trace = sweep(problem.prior, now, pools, rng, draws=draws, thin=lengths.thin, scan=False)
+            trace = sweep(problem.prior, now, pools, rng, draws=draws, thin=lengths.thin, tries=tries)
             if done >= burn:
                 visits += trace.visits
                 moves += trace.moves * draws / lengths.draws
@@ -123,13 +124,14 @@ def _overall_variance(draws: np.ndarray) -> np.ndarray:
 
 
 def resample(
-    problem: Problem, pools: list[FixedPool], lengths: Lengths, wanted: int, attempt: int = 0
+    problem: Problem, pools: list[FixedPool], lengths: Lengths, wanted: int, attempt: int = 0, tries: int = 1
 ) -> Outcome:
-    """One chain for each pool, by the published Metropolis step, with the verdict."""
+    """One chain for each pool, by `tries` Metropolis steps at each visit, with the verdict."""
     total = len(pools) * (math.ceil(lengths.warmup / lengths.thin) + lengths.draws)
     with problem.progress.task("Stage two", total) as advance:
         chains = problem.in_threads(
-            lambda chain: _chain(problem, pools[chain], lengths, (attempt, chain), advance), range(len(pools))
+            lambda chain: _chain(problem, pools[chain], lengths, tries, (attempt, chain), advance),
+            range(len(pools)),
         )
     points, hyper = (np.stack([chain[part] for chain in chains]) for part in (0, 1))
     usage = combine([chain[2] for chain in chains])
@@ -138,8 +140,11 @@ def resample(
 
     unpooled = np.where(problem.pooled, 0, np.nan)
     tails = pareto_k(usage.largest) + unpooled
-    message = f"A few candidates carry most of the weight (Pareto k up to {np.nanmax(tails):.2f})"
-    outcome.findings += worst_sites("pareto_k", message, tails, MAX_PARETO_K)
+    message = f"The weights have a heavy tail (Pareto k up to {np.nanmax(tails):.2f})"
+    # k has an sd near 0.15, so some sites always exceed the limit. It matters once a single candidate's
+    # share could move a mean by about the error that was asked for.
+    heavy = usage.largest.max(axis=1) > _HEAVY_SHARE / math.sqrt(wanted) * usage.candidates
+    outcome.findings += worst_sites("pareto_k", message, tails * heavy, MAX_PARETO_K)
     outcome.findings += drift(problem, outcome, variance_within_chains)
     outcome.site_checks = {
         "candidates": usage.candidates,

@@ -20,7 +20,8 @@ from twostage_stan.stage_one.proposal import learn
 _STREAM = 4
 _ATTEMPTS = 3
 _MOST_REDRAWN = 0.35  # of the sites; beyond this, rounds of fresh pools are the cheaper way
-_THIN = 12
+_THIN, _TRIES = 12, 4
+_MARGIN = 1.3  # sites that only just pass are redrawn too, or chance would fail one of them next time
 
 
 @dataclass(frozen=True)
@@ -164,7 +165,9 @@ def run_reusing(problem: Problem, settings: Settings, earlier: Earlier) -> Outco
     draws, thin = max(128, 5 * settings.ess // settings.chains), _THIN
     redrawn = np.zeros(problem.n_sites, bool)
     for attempt in range(_ATTEMPTS):
-        outcome = resample(problem, pools, Lengths(draws * thin // 10, draws, thin), settings.ess, attempt)
+        outcome = resample(
+            problem, pools, Lengths(draws * thin // 10, draws, thin), settings.ess, attempt, _TRIES
+        )
         if not outcome.findings:
             return replace(outcome, details={"reused_pools": True, "sites_redrawn": int(redrawn.sum())})
         failing = np.zeros(problem.n_sites, bool)
@@ -172,6 +175,7 @@ def run_reusing(problem: Problem, settings: Settings, earlier: Earlier) -> Outco
         if attempt == _ATTEMPTS - 1 or failing.mean() > _MOST_REDRAWN:
             break
         thin *= 2
+        failing |= site_ess(outcome.sites) < _MARGIN * settings.ess
         if (failing := failing & problem.pooled).any():
             pools, redrawn = _redrawn(problem, pools, outcome, failing, attempt), redrawn | failing
     return run_adaptive(problem, settings, _guess(problem, problem.dataset.panel.sites, outcome.points))

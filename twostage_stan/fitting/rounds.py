@@ -129,7 +129,6 @@ def _step(
             rngs[chain],
             draws=plan.draws,
             thin=plan.thin,
-            scan=True,
             tether=tethers[chain],
         )
         rows = ranges(firsts[chain], plan.sizes)

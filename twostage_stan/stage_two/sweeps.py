@@ -21,6 +21,7 @@ from twostage_stan.stage_two.lanes import LANES, exp_of_minus, load, multiply_ad
 from twostage_stan.stage_two.pools import Pools, slot_of_rank
 from twostage_stan.stage_two.prior import Prior, State
 
+SCAN = 0
 _TALLY = 4  # sweeps between tallies of the candidates' probabilities
 _JITTER = 0.04  # of the reflected quantile; enough to make the chain aperiodic on any pool
 
@@ -48,13 +49,13 @@ def sweep(
     *,
     draws: int,
     thin: int,
-    scan: bool,
+    tries: int = SCAN,
     tether: Tether | None = None,
 ) -> Trace:
     """Advance `state` and `pools.slot` by draws * thin sweeps, and keep every `thin`th.
 
-    With `scan`, a visit scores the whole pool and makes an overrelaxed Gibbs move. Without, it is the
-    published Metropolis step on one random candidate.
+    By default a visit scores the whole pool and makes an overrelaxed Gibbs move. Otherwise it makes `tries`
+    Metropolis steps, each to one random candidate, which suits large pools. One try is the published method.
     """
     n_sites, n_fields = pools.origin.shape
     trace = Trace(
@@ -67,7 +68,7 @@ def sweep(
     lengths = (n_fields, n_fields, pools.sizes.max() + LANES, LANES)
     scratch = _Scratch(*(np.zeros(length, np.float32) for length in lengths))
     tether = tether or Tether.none(n_sites, n_fields)
-    _run(prior, state, empty_cache(prior), pools, tether, scratch, trace, thin, scan, rng)
+    _run(prior, state, empty_cache(prior), pools, tether, scratch, trace, thin, tries, rng)
     sweeps = draws * thin
     return trace._replace(moves=trace.moves / sweeps, staying=trace.staying / math.ceil(sweeps / _TALLY))
 
@@ -148,7 +149,7 @@ def _visit(
     scratch: _Scratch,
     trace: Trace,
     site: int,
-    scan: bool,
+    tries: int,
     tally: bool,
     rng: np.random.Generator,
 ) -> None:
@@ -158,7 +159,7 @@ def _visit(
         scale = math.sqrt(cache.precision[f] / 2)
         scratch.scale[f] = scale
         scratch.shift[f] = scale * (pools.origin[site, f] - cache.centre[f])
-    if scan:
+    if tries == SCAN:
         _score(pools, scratch, site, depth)
         chosen, total = _reflect(scratch, slot, depth, pools.refresh[site], rng)
         log_ratio = 0.0
@@ -171,8 +172,12 @@ def _visit(
                 )
                 store(trace.visits, at, share)
     else:
-        chosen = slot_of_rank(int(rng.random() * pools.sizes[site]), depth)
-        log_ratio = _energy(pools, scratch, site, slot) - _energy(pools, scratch, site, chosen)
+        chosen, energy, log_ratio = slot, _energy(pools, scratch, site, slot), 0.0
+        for _ in range(tries):
+            other = slot_of_rank(int(rng.random() * pools.sizes[site]), depth)
+            other_energy = _energy(pools, scratch, site, other)
+            if accepts(energy - other_energy, rng):
+                chosen, energy = other, other_energy
         trace.visits[base * LANES + slot] += 1
     if chosen == slot:
         return
@@ -197,7 +202,7 @@ def _run(
     scratch: _Scratch,
     trace: Trace,
     thin: int,
-    scan: bool,
+    tries: int,
     rng: np.random.Generator,
 ) -> None:
     n_sites, n_parameters = state.points.shape
@@ -209,7 +214,7 @@ def _run(
             condition(prior, state, cache, site)
             if pools.sizes[site] > 0:
                 _visit(
-                    prior, state, cache, pools, tether, scratch, trace, site, scan, count % _TALLY == 0, rng
+                    prior, state, cache, pools, tether, scratch, trace, site, tries, count % _TALLY == 0, rng
                 )
                 continue
             for f in range(len(prior.settings)):
