@@ -9,6 +9,7 @@ from scipy import stats
 
 import twostage_stan
 from twostage_stan.cases import simulated_lattice
+from twostage_stan.fitting import adaptive
 
 QUIET = {"report": False, "progress": False}
 
@@ -44,9 +45,14 @@ def test_small_cases_pass_and_recover_the_simulated_truth(small_run, case):
     np.testing.assert_allclose(draws.quantile(0.05, ["chain", "draw"]), intercepts["q5"], rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", ["adaptive", "paper"])
-def test_two_sites_match_quadrature(tmp_path, method):
+@pytest.mark.parametrize(("method", "jointly"), [("adaptive", False), ("adaptive", True), ("paper", False)])
+def test_two_sites_match_quadrature(tmp_path, monkeypatch, method, jointly):
     """A pinned shape leaves a posterior of two intercepts and two gammas."""
+    if jointly:
+        measure, pretences = adaptive.measure_lag, iter([{"sliding": True, "shortfall": 2}])
+        monkeypatch.setattr(
+            adaptive, "measure_lag", lambda *args: measure(*args)._replace(**next(pretences, {}))
+        )
     y, shape = np.array([[0.7, 1.1, 0.9], [2.0, 3.1, 1.4]]), 6
     frame = pd.DataFrame({"site": np.repeat(["a", "b"], 3), "time": [1, 2, 3] * 2, "y": y.ravel()})
     priors = {"shape": "gamma(60000, 10000)", "variance": "inverse_gamma(3, 0.5)", "level": "normal(0, 0.6)"}
@@ -64,6 +70,7 @@ def test_two_sites_match_quadrature(tmp_path, method):
         **QUIET,
     )
 
+    assert not jointly or run.info["sampling"]["rounds"][-1]["joint_modes"] > 0
     grid = np.linspace(-3, 3.5, 131)
     beta, rho = grid[:, None], np.tanh(grid)
     likelihoods = []
@@ -83,8 +90,8 @@ def test_two_sites_match_quadrature(tmp_path, method):
             assert found["sd"] == pytest.approx(sd, rel=0.08)
 
 
-@pytest.mark.parametrize(("family", "methods"), [("zinb", ["single-stage"]), ("gamma", ["paper"])])
-def test_methods_agree_with_gaps_islands_components_and_empty_sites(tmp_path, family, methods):
+@pytest.mark.parametrize(("family", "method"), [("zinb", "single-stage"), ("gamma", "paper")])
+def test_methods_agree_with_gaps_islands_components_and_empty_sites(tmp_path, family, method):
     frame = simulated_lattice(family, "icar", 9, 150, 1, seed=2).frame()
     frame.loc[(frame.index % 11 == 3) | (frame["site"] == "s2"), "y"] = np.nan
     pairs = [(1, 2), (2, 3), (1, 3), (3, 4), (5, 6), (6, 7), (7, 8)]  # s9 is an island, and s2 has no data
@@ -96,15 +103,12 @@ def test_methods_agree_with_gaps_islands_components_and_empty_sites(tmp_path, fa
         "seed": 1,
         **QUIET,
     }
-    adaptive = twostage_stan.fit(frame, "y ~ x1", out=tmp_path / "adaptive", **common)
-    assert adaptive.trustworthy
-    empty = adaptive.summary.query("site == 's2'")
+    run = twostage_stan.fit(frame, "y ~ x1", out=tmp_path / "adaptive", **common)
+    assert run.trustworthy
+    empty = run.summary.query("site == 's2'")
     assert list(empty["mean"].isna()) == [False] * 3 + [True] * (len(empty) - 3)
-    assert list(adaptive.diagnostics.query("mainly_neighbours")["site"]) == ["s2"]
-    for method in methods:
-        assert_agree(
-            adaptive, twostage_stan.fit(frame, "y ~ x1", method=method, out=tmp_path / method, **common)
-        )
+    assert list(run.diagnostics.query("mainly_neighbours")["site"]) == ["s2"]
+    assert_agree(run, twostage_stan.fit(frame, "y ~ x1", method=method, out=tmp_path / method, **common))
 
 
 def test_the_published_method_owns_up_where_neighbours_decide(tmp_path):
@@ -162,3 +166,19 @@ def test_a_script_without_a_main_guard_in_an_awkward_folder(tmp_path):
 def test_a_misspelt_option_is_named():
     with pytest.raises(twostage_stan.InputError, match="Did you mean 'neighbors'"):
         twostage_stan.fit("panel.csv", "y ~ x", neighbours="edges.csv")
+
+
+def test_a_dominant_hyperprior_is_pointed_out_and_a_gentle_one_is_not(small_run, tmp_path):
+    def warnings(run):
+        return [note for note in run.info["diagnostics"]["notes"] if "hyperprior dominates" in note]
+
+    (note,) = warnings(small_run("continuous"))
+    assert "beta[pevap]" in note
+    frame = simulated_lattice(
+        "gamma", "icar", 49, 60, 1, seed=1, variances={"beta[x1]": 0.5, "rho": 0.5}
+    ).frame()
+    assert not warnings(
+        twostage_stan.fit(
+            frame, "y ~ x1", family="gamma", coords=("east", "north"), ess=30, seed=1, out=tmp_path, **QUIET
+        )
+    )

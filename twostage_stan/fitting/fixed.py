@@ -1,6 +1,7 @@
 """Stage two on pools that are given once: NUTS draws, or the saved pools of an earlier run."""
 
 import math
+from concurrent.futures import CancelledError
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +75,8 @@ def _chain(
         visits, moves, traces = before["visits"].copy(), before["moves"].copy(), []
         done = first
         while done < last:
+            if problem.abandoned.is_set():
+                raise CancelledError
             draws = min(stride, (burn if done < burn else last) - done, last - done)
             trace = sweep(problem.prior, now, pools, rng, draws=draws, thin=lengths.thin, tries=tries)
             if done >= burn:

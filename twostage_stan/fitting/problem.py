@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
+from threading import Event
 from typing import TypeVar
 
 import numpy as np
@@ -30,6 +31,7 @@ class Problem:
     threads: int = 1
     checkpoints: Checkpoints = field(default_factory=Checkpoints)
     progress: Progress = SILENT
+    abandoned: Event = field(default_factory=Event)  # tells long work on threads to stop, as after Ctrl-C
 
     @property
     def n_sites(self) -> int:
@@ -65,11 +67,12 @@ class Problem:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=purpose))
 
     def in_threads(self, function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
-        threads = ThreadPoolExecutor(self.threads)
-        try:
-            return list(threads.map(function, items))
-        finally:
-            threads.shutdown(wait=False, cancel_futures=True)  # Ctrl-C should not wait for queued work
+        with ThreadPoolExecutor(self.threads) as threads:
+            try:
+                return list(threads.map(function, items))
+            except BaseException:
+                self.abandoned.set()
+                raise
 
     def island_log_prior(self, points: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """The stage-one priors of the fields that no spatial prior covers. Site i has counts[i] rows."""
