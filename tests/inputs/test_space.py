@@ -162,4 +162,6 @@ def test_components_match_scipy(seed):
 
     edges = canonical_edges(np.random.default_rng(seed).integers(200, size=(130, 2)))
     expected = csgraph.connected_components(coo_array((np.ones(len(edges)), edges.T), (200, 200)), False)[1]
-    assert pd.factorize(components(edges, 200))[0].tolist() == expected.tolist()
+    found, linked = components(edges, 200), np.isin(np.arange(200), edges)
+    assert found[linked].tolist() == pd.factorize(expected[linked])[0].tolist()
+    assert set(found[~linked]) == {-1}

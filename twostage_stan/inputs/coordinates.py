@@ -51,12 +51,15 @@ def orient(
     )
 
 
+def on_unit_sphere(degrees: np.ndarray) -> np.ndarray:
+    """(point, 3) from (point, 2) longitudes and latitudes."""
+    lon, lat = np.radians(degrees).T
+    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
 def _cartesian(points: np.ndarray, metric: Metric) -> np.ndarray:
     """Positions whose straight distances rank like the metric's."""
-    if metric == "euclidean":
-        return points
-    lon, lat = np.radians(points).T
-    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    return points if metric == "euclidean" else on_unit_sphere(points)
 
 
 def check_distinct(points: np.ndarray, metric: Metric, sites: Sequence[str]) -> None:

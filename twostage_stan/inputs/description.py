@@ -3,7 +3,7 @@
 import numpy as np
 
 from twostage_stan.inputs.dataset import Dataset, Panel
-from twostage_stan.inputs.graph import components, islands
+from twostage_stan.inputs.graph import components
 from twostage_stan.inputs.wording import counted, listed
 
 
@@ -62,8 +62,8 @@ def describe(dataset: Dataset) -> list[str]:
         else "Constant series: none",
     ]
     if space.edges is not None:
-        alone = np.isin(np.arange(n_sites), islands(space.edges, n_sites))
-        parts = len(np.unique(components(space.edges, n_sites))) - int(alone.sum())
+        component = components(space.edges, n_sites)
+        alone, parts = component < 0, int(component.max()) + 1
         lines += [
             f"Graph: {counted(len(space.edges), 'link')}, {2 * len(space.edges) / n_sites:.1f} neighbours "
             f"a site, {counted(parts, 'component')}" + (" and the islands" if alone.any() else ""),

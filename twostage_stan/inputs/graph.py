@@ -18,14 +18,20 @@ def islands(edges: np.ndarray, n_sites: int) -> np.ndarray:
 
 
 def components(edges: np.ndarray, n_sites: int) -> np.ndarray:
-    """The lowest site index of each site's component. SciPy's version takes longer to import than to run."""
+    """Each site's connected component, numbered from 0 in the order of the sites, or -1 for an island.
+
+    SciPy's version takes longer to import than this takes to run.
+    """
     root = np.arange(n_sites)
     while len(apart := np.flatnonzero(root[edges[:, 0]] != root[edges[:, 1]])):
         ends = root[edges[apart]]
         np.minimum.at(root, ends.max(axis=1), ends.min(axis=1))
         while (root != root[root]).any():
             root = root[root]
-    return root
+    linked = np.bincount(root)[root] > 1
+    component = np.full(n_sites, -1, dtype=np.int64)
+    component[linked] = np.unique(root[linked], return_inverse=True)[1]
+    return component
 
 
 def connectivity(edges: np.ndarray, sites: Sequence[str]) -> list[str]:
@@ -36,10 +42,10 @@ def connectivity(edges: np.ndarray, sites: Sequence[str]) -> list[str]:
             f"The graph has {counted(len(alone), 'island')}, fitted without neighbours: "
             f"{listed((sites[j] for j in alone), 20)}. --islands link joins each to its nearest site."
         )
-    sizes = np.bincount(components(edges, len(sites)))
-    roots = sorted(np.flatnonzero(sizes > 1).tolist(), key=lambda root: -sizes[root])
-    if len(roots) > 1:
-        parts = "; ".join(f"{sizes[root]:,} sites with {listed([sites[root]])}" for root in roots[:6])
-        more = "; ..." if len(roots) > 6 else ""
-        lines.append(f"The graph has {len(roots):,} components, each with its own level: {parts}{more}.")
+    labels, first, sizes = np.unique(components(edges, len(sites)), return_index=True, return_counts=True)
+    groups = sorted(np.flatnonzero(labels >= 0).tolist(), key=lambda k: -sizes[k])
+    if len(groups) > 1:
+        parts = "; ".join(f"{sizes[k]:,} sites with {listed([sites[first[k]]])}" for k in groups[:6])
+        more = "; ..." if len(groups) > 6 else ""
+        lines.append(f"The graph has {len(groups):,} components, each with its own level: {parts}{more}.")
     return lines

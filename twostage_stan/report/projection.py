@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twostage_stan.inputs.coordinates import on_unit_sphere
 from twostage_stan.report.scales import round_ticks
 
 Projection = Callable[[np.ndarray], np.ndarray]  # (point, 2) degrees to (point, 2) earth radii
@@ -15,11 +16,6 @@ class GridLine(NamedTuple):
     points: np.ndarray
     label: str  # goes at the first point; empty if that is not on the frame
     meridian: bool
-
-
-def _directions(degrees: np.ndarray) -> np.ndarray:
-    lon, lat = np.radians(degrees).T
-    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 
 def _equal_earth(degrees: np.ndarray, central: float) -> np.ndarray:
@@ -42,14 +38,14 @@ def projection_for(degrees: np.ndarray) -> Projection:
     lon, lat = _central_meridian(degrees), (degrees[:, 1].min() + degrees[:, 1].max()) / 2
     if np.ptp((degrees[:, 0] - lon + 180) % 360) > 180 and np.abs(degrees[:, 1]).min() > 30:
         lat = np.copysign(90, lat)  # the map surrounds a pole
-    centre, east = _directions(np.array([[lon, lat], [lon + 90, 0]]))
-    if (_directions(degrees) @ centre).min() < np.cos(_WIDEST_REGION):
+    centre, east = on_unit_sphere(np.array([[lon, lat], [lon + 90, 0]]))
+    if (on_unit_sphere(degrees) @ centre).min() < np.cos(_WIDEST_REGION):
         central = 180 if degrees[:, 0].max() > 190 else 0
         return lambda points: _equal_earth(points, central)
     axes = np.column_stack([east, np.cross(centre, east), centre])
 
     def azimuthal(points: np.ndarray) -> np.ndarray:
-        local = _directions(points) @ axes
+        local = on_unit_sphere(points) @ axes
         return local[:, :2] * np.sqrt(2 / np.maximum(1 + local[:, 2:], 1e-9))
 
     return azimuthal

@@ -9,6 +9,7 @@ import heapq
 import numpy as np
 
 from twostage_stan.errors import InputError
+from twostage_stan.inputs.coordinates import on_unit_sphere
 from twostage_stan.inputs.dataset import Space
 
 EARTH_RADIUS_KM = 6371.0
@@ -18,11 +19,7 @@ def points_of(space: Space) -> np.ndarray:
     if space.coords is None:
         raise InputError("A Gaussian process needs the sites' locations. Give --coords or --geometry.")
     coords = np.asarray(space.coords, dtype=float)
-    if space.metric == "euclidean":
-        return coords
-    lon, lat = np.radians(coords).T
-    unit = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    return EARTH_RADIUS_KM * unit
+    return coords if space.metric == "euclidean" else EARTH_RADIUS_KM * on_unit_sphere(coords)
 
 
 def chords(points: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from twostage_stan.errors import InputError
 from twostage_stan.inputs.dataset import Space
+from twostage_stan.inputs.graph import components as components
 from twostage_stan.model.spatial.prior import Enlarged
 
 
@@ -29,17 +30,6 @@ def incidence(edges: np.ndarray, n_sites: int) -> sparse.csc_array:
 def laplacian(edges: np.ndarray, n_sites: int) -> sparse.csc_array:
     differences = incidence(edges, n_sites)
     return sparse.csc_array(differences.T @ differences)
-
-
-def components(edges: np.ndarray, n_sites: int) -> np.ndarray:
-    """Each site's connected component, numbered from 0, or -1 for an island."""
-    from scipy.sparse.csgraph import connected_components
-
-    _, labels = connected_components(abs(laplacian(edges, n_sites)), directed=False)
-    linked = np.bincount(labels)[labels] > 1
-    component = np.full(n_sites, -1, dtype=np.int64)
-    component[linked] = np.unique(labels[linked], return_inverse=True)[1]
-    return component
 
 
 def factorise(precision: sparse.csc_array) -> Any:
