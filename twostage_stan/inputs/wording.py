@@ -23,5 +23,11 @@ def listed(values: Iterable[object], most: int = 8) -> str:
 def nearest_name(name: str, names: Iterable[str]) -> str:
     """A sentence that suggests the closest of `names`, or nothing."""
     folded = {other.casefold(): other for other in names}
-    close = get_close_matches(name.casefold(), folded, n=1, cutoff=0.6)
+    close = get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.6)
     return f" Did you mean {shown(folded[close[0]])}?" if close else ""
+
+
+def suggestion(name: str, choices: Iterable[str]) -> str:
+    """The second half of an error about a name that does not exist: the closest choice, or else the list."""
+    known = list(choices)
+    return nearest_name(name, known).lstrip() or f"Choose from {listed(known, 12)}."

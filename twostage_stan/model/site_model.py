@@ -12,7 +12,7 @@ import numpy as np
 
 from twostage_stan.errors import InputError
 from twostage_stan.inputs.dataset import Panel, ResponseKind
-from twostage_stan.model.spelling import suggestion
+from twostage_stan.inputs.wording import suggestion
 from twostage_stan.model.stan_source import Declaration, StanSource
 
 if TYPE_CHECKING:

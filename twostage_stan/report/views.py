@@ -9,7 +9,7 @@ import pandas as pd
 
 from twostage_stan.errors import InputError
 from twostage_stan.fitting.verdict import MAX_R_HAT
-from twostage_stan.inputs.wording import listed, nearest_name, shown
+from twostage_stan.inputs.wording import shown, suggestion
 from twostage_stan.report.draws import describe, draws_shape, joined, read_draws, share_positive, site_blocks
 from twostage_stan.report.outlines import Outlines, outlines_of
 from twostage_stan.report.scales import Kind, Scale, scale_for
@@ -54,8 +54,7 @@ class Trace:
 
 def one_of(name: str, choices: Sequence[str], what: str) -> str:
     if name not in choices:
-        hint = nearest_name(str(name), choices) or f" Choose from {listed(choices, 12)}."
-        raise InputError(f"There is no {what} {shown(name)}.{hint}")
+        raise InputError(f"There is no {what} {shown(name)}. {suggestion(name, choices)}")
     return name
 
 
