@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from twostage_stan.errors import InputError
+from twostage_stan.files import atomic
 from twostage_stan.inputs.dataset import Dataset, Panel, Space
 from twostage_stan.inputs.files import reading
 
@@ -40,17 +41,15 @@ def save_dataset(dataset: Dataset, folder: str | os.PathLike[str]) -> None:
     }
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    partial = folder / "dataset.partial"
-    try:
-        with zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-            for name, values in arrays.items():
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    np.lib.format.write_array(member, np.ascontiguousarray(values), allow_pickle=False)
-        partial.replace(folder / _ARRAYS)
-        partial.write_text(json.dumps(record), encoding="utf-8")
-        partial.replace(folder / _RECORD)
-    finally:
-        partial.unlink(missing_ok=True)
+    with (
+        atomic(folder / _ARRAYS) as path,
+        zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.ascontiguousarray(values), allow_pickle=False)
+    with atomic(folder / _RECORD) as path:
+        path.write_text(json.dumps(record), encoding="utf-8")
 
 
 def load_dataset(folder: str | os.PathLike[str]) -> Dataset:
