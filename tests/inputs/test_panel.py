@@ -137,8 +137,14 @@ def test_successes_need_enough_trials():
     assert read(frame, response="successes", trials="n").panel.trials.ravel().tolist() == frame.n.tolist()
     assert "--trials" in refusal(frame, response="successes")
     assert "exceed" in refusal(frame.assign(n=1), response="successes", trials="n")
-    assert "--trials" in refusal(frame, trials="n")
-    assert "--exposure" in refusal(frame, response="real", exposure="population")
+    assert "--site-model that declares trials" in refusal(frame, trials="n")
+
+
+@pytest.mark.parametrize("kind", ["binary", "real"])
+def test_any_response_can_have_an_exposure_since_a_site_model_may_declare_one(kind):
+    frame = make_frame().eval("y = y % 2")
+    offset = read(frame, response=kind, exposure="population").panel.offset
+    np.testing.assert_allclose(offset.ravel(), np.log(frame.population))
 
 
 def test_constant_and_empty_series_are_kept_and_flagged():

@@ -142,3 +142,8 @@ def test_coordinates_for_a_run_that_had_none():
             replace_space(saved, options, COORDS)
     found = replace_space(saved, DataOptions(geometry=FRAME, coords=LON_LAT), COORDS)
     assert found.space.coords.tolist() == FRAME[["lon", "lat"]][::10].to_numpy().tolist()
+
+
+def test_later_rows_cannot_bring_an_exposure_that_the_fit_lacked():
+    with pytest.raises(InputError, match="without an exposure"):
+        extend_dataset(read(EARLY), LATE, DataOptions(exposure="population"))

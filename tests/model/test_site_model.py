@@ -98,7 +98,7 @@ def test_a_program_gets_what_it_declares_of_the_observed_rows(dataset):
     ("declared", "kind"),
     [
         ("vector<lower=0>[n_rows] y;", "real"),
-        ("vector[n_rows] y, log_exposure;", "positive"),
+        ("vector[n_rows] y, log_exposure;", "real"),
         ("array[n_rows] int<lower=0, upper=10> y;", "count"),
         ("array[n_rows] int<lower=0, upper=1> y;", "binary"),
         ("array[n_rows] int y, trials;", "successes"),

@@ -167,11 +167,13 @@ class PanelReader:
 
 
 def _check_options(kind: ResponseKind, options: DataOptions) -> None:
+    """Whether there may be an exposure does not follow from the kind of response, so the model checks it."""
     if kind == "successes" and options.trials is None:
-        raise InputError("This family needs the number of trials. Name its column with --trials.")
+        raise InputError("This model needs the number of trials. Name its column with --trials.")
     if kind != "successes" and options.trials is not None:
-        raise InputError("--trials is for the binomial family. Remove it, or use --family binomial.")
+        raise InputError(
+            "--trials is for --family binomial, or a --site-model that declares trials. "
+            "Remove it, or use one of those."
+        )
     if kind != "ordinal" and options.levels:
         raise InputError("--levels is for the ordinal family. Remove it, or use --family ordinal.")
-    if kind not in ("count", "positive") and options.exposure is not None:
-        raise InputError("--exposure is for families with a log link. Remove it, or make it a covariate.")

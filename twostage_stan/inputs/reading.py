@@ -97,6 +97,8 @@ def extend_dataset(
     inherited = {
         key: value for key, value in recipe["options"].items() if getattr(given, key) == defaults[key]
     }
+    if given.exposure is not None and recipe["options"]["exposure"] is None:
+        raise InputError("The saved run was fitted without an exposure. Remove --exposure, or fit afresh.")
     if given.neighbors is not None:
         inherited.pop("nearest", None)
     names = inherited.pop("coords", None)

@@ -101,7 +101,10 @@ def _from_site_model(
 def _check_panel(family: Family, panel: Panel) -> None:
     if family.response != "count" and np.any(panel.offset[panel.observed]):
         counts = ", ".join(name for name, other in FAMILIES.items() if other.response == "count")
-        raise InputError(f"--exposure is for counts ({counts}), not --family {family.name}. Remove it.")
+        raise InputError(
+            f"--exposure is for counts ({counts}) or a --site-model that declares log_exposure, not "
+            f"--family {family.name}. Remove it, or make it a covariate."
+        )
     if family.response == "successes" and panel.trials is None:
         raise InputError(f"--family {family.name} needs the number of trials. Name its column with --trials.")
     if family.response == "ordinal" and len(panel.levels) < 2:

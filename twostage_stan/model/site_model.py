@@ -52,7 +52,7 @@ class SiteModel:
     @property
     def response(self) -> ResponseKind:
         if self.data["y"].type != "int":
-            return "positive" if "log_exposure" in self.data else "real"
+            return "real"
         if "trials" in self.data:
             return "successes"
         return "binary" if re.search(r"upper=1[,>]", self.data["y"].bounds) else "count"
