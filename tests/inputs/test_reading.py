@@ -147,3 +147,23 @@ def test_coordinates_for_a_run_that_had_none():
 def test_later_rows_cannot_bring_an_exposure_that_the_fit_lacked():
     with pytest.raises(InputError, match="without an exposure"):
         extend_dataset(read(EARLY), LATE, DataOptions(exposure="population"))
+
+
+@pytest.mark.parametrize("option", [{"scaling": "off"}, {"levels": "a,b"}, {"distance": "euclidean"}])
+def test_later_rows_cannot_change_what_the_first_reading_settled(option):
+    with pytest.raises(InputError, match=f"keep the saved run's {next(iter(option))}"):
+        extend_dataset(read(EARLY), LATE, DataOptions(**option))
+
+
+def test_later_rows_may_have_the_default_column_names():
+    saved = read(EARLY.rename(columns={"site": "county", "time": "week"}), site="county", time="week")
+    found = extend_dataset(saved, LATE, DataOptions(site="site", time="time"))
+    assert_same(found, extend_dataset(read(EARLY), LATE))
+    assert noticed(found, "'site'", "'county'")
+
+
+def test_rook_neighbours_stay_until_queen_is_asked_for():
+    saved = read(FRAME, needs=GRAPH, geometry=make_map(), contiguity="rook")
+    assert links(replace_space(saved, DataOptions(geometry=make_map()), GRAPH)) == ROOK
+    assert links(replace_space(saved, DataOptions(snap=0.01), GRAPH)) == ROOK
+    assert links(replace_space(saved, DataOptions(contiguity="queen"), GRAPH)) == QUEEN

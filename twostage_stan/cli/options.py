@@ -6,6 +6,8 @@ from typing import Any
 
 import click
 
+from twostage_stan.inputs.options import READING, DataOptions
+
 Decorator = Callable[[Any], Any]
 UNTRUSTWORTHY = 3
 
@@ -20,7 +22,10 @@ def together(*decorators: Decorator) -> Decorator:
 
 
 def options_of(kind: Any, only: Collection[str] | None = None) -> Decorator:
-    """A flag for each field of a dataclass of options."""
+    """A flag for each field of a dataclass of options.
+
+    A command that takes `only` some has a saved run, whose values stand in for the defaults.
+    """
     flags = []
     for field in fields(kind):
         if only is not None and field.name not in only:
@@ -33,7 +38,7 @@ def options_of(kind: Any, only: Collection[str] | None = None) -> Decorator:
             click.option(
                 f"--{field.name.replace('_', '-')}",
                 default=field.default,
-                show_default=bool(field.default),
+                show_default=only is None and bool(field.default),
                 **form,
             )
         )
@@ -97,14 +102,18 @@ site_model = together(
     ),
 )
 
+reading = options_of(DataOptions, READING)
+workers = click.option("--workers", type=int, metavar="N", help="Cores to use. By default all.")
+quiet = click.option("--quiet", "progress", flag_value=False, default=True, help="Show no progress.")
+
 destination = together(
     click.option("--out", metavar="DIR", help="The results folder. By default a new one under runs/."),
     click.option("--overwrite", is_flag=True, help="Replace the run in --out."),
     click.option("--resume", is_flag=True, help="Continue the interrupted run in --out."),
-    click.option("--workers", type=int, metavar="N", help="Cores to use. By default all."),
+    workers,
     click.option("--scheduler", metavar="ADDRESS", help="Run Stan on this Dask cluster."),
     click.option("--report/--no-report", default=True, help="Whether to write report.html."),
-    click.option("--quiet", "progress", flag_value=False, default=True, help="Show no progress."),
+    quiet,
 )
 
 

@@ -6,10 +6,7 @@ from typing import Any
 import click
 
 from twostage_stan.cli import options
-from twostage_stan.inputs import DataOptions
-from twostage_stan.prediction.options import DRAWS, POINTWISE_DRAWS, READING
-
-_reading = options.options_of(DataOptions, READING)
+from twostage_stan.prediction.options import DRAWS, POINTWISE_DRAWS
 
 
 def _common(draws: int) -> options.Decorator:
@@ -24,8 +21,8 @@ def _common(draws: int) -> options.Decorator:
         click.option(
             "--seed", type=int, metavar="N", help="Seed of all random numbers. By default the run's."
         ),
-        click.option("--workers", type=int, metavar="N", help="Cores to use. By default all."),
-        click.option("--quiet", "progress", flag_value=False, default=True, help="Show no progress."),
+        options.workers,
+        options.quiet,
     )
 
 
@@ -45,7 +42,7 @@ def _conclude(words: dict[str, Any], files: tuple[str, ...], trustworthy: bool |
 @click.argument("run")
 @click.argument("data")
 @_common(DRAWS)
-@_reading
+@options.reading
 def forecast(**words: Any) -> int:
     """Forecast the periods after those of RUN, given their covariates in DATA."""
     from twostage_stan.prediction.forecasting import FORECAST_FILES, forecast
@@ -59,7 +56,7 @@ def forecast(**words: Any) -> int:
 @click.argument("data", required=False)
 @click.option("--latent", is_flag=True, help="probit, ordinal: also draw the latent Z of every cell.")
 @_common(DRAWS)
-@_reading
+@options.reading
 def predict(**words: Any) -> int:
     """Predict the missing cells of RUN, and the new sites in DATA."""
     from twostage_stan.prediction.forecasting import PREDICT_FILES, predict
@@ -86,7 +83,7 @@ def pointwise(**words: Any) -> int:
     "--holdout", type=int, metavar="N", help="Fit again without the last N periods, and score those."
 )
 @_common(DRAWS)
-@_reading
+@options.reading
 def score(**words: Any) -> int:
     """Score the forecasts of RUN against the later responses in DATA, or against its own last periods."""
     from twostage_stan.prediction.scoring import SCORE_FILE, score

@@ -1,6 +1,5 @@
 """The commands that start a new run from a saved one: refit and update."""
 
-from dataclasses import fields
 from typing import Any
 
 import click
@@ -12,7 +11,6 @@ from twostage_stan.inputs import DataOptions
 from twostage_stan.workflow.vocabulary import MAP_OPTIONS, REUSE_SETTINGS
 
 _common = options.together(options.options_of(Settings, REUSE_SETTINGS), options.destination)
-_READING = {field.name for field in fields(DataOptions)} - {"scaling", "levels"}
 
 
 def _given(words: dict[str, Any]) -> dict[str, Any]:
@@ -27,7 +25,10 @@ def _given(words: dict[str, Any]) -> dict[str, Any]:
 @options.options_of(DataOptions, MAP_OPTIONS)
 @_common
 def refit(**words: Any) -> int:
-    """Fit RUN again with other priors or another graph, from its saved pools."""
+    """Fit RUN again with other priors or another graph.
+
+    It starts from the saved pools. What you do not give stays as it was in RUN, apart from the seed.
+    """
     from twostage_stan.workflow.reuse import refit
 
     return options.conclude(refit(**_given(words)))
@@ -35,11 +36,14 @@ def refit(**words: Any) -> int:
 
 @click.command()
 @click.argument("run")
-@click.argument("data", metavar="NEW_DATA")
-@options.options_of(DataOptions, _READING)
+@click.argument("data")
+@options.reading
 @_common
 def update(**words: Any) -> int:
-    """Add the periods or sites in NEW_DATA to RUN, starting from its posterior."""
+    """Add the periods or sites in DATA to RUN, in a new run.
+
+    It starts from RUN's posterior. What you do not give stays as it was in RUN, apart from the seed.
+    """
     from twostage_stan.workflow.reuse import update
 
     return options.conclude(update(**_given(words)))

@@ -3,7 +3,7 @@
 Each field's metadata has `help`, and one of `type`, `choices` or `flag`. It may add `nargs` and `metavar`.
 """
 
-# ruff: noqa: RUF009 (_option returns a dataclass field)
+# ruff: noqa: RUF009 (option returns a dataclass field)
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
@@ -61,8 +61,10 @@ class DataOptions:
         "Distance between sites. Great-circle for longitude and latitude, unless given.",
         choices=("great-circle", "euclidean"),
     )
-    contiguity: str = option(
-        "queen", "Neighbours share a point (queen) or a side (rook).", choices=("queen", "rook")
+    contiguity: str | None = option(
+        None,
+        "Neighbours share a point (queen) or a side (rook). A fit's default is queen.",
+        choices=("queen", "rook"),
     )
     nearest: int | None = option(None, "Link each site to its K nearest.", type=int, metavar="K")
     snap: float = option(
@@ -95,3 +97,7 @@ class DataOptions:
             raise InputError(f"--snap must be a distance of 0 or more, not {self.snap!r}.")
         if self.nearest is not None and self.neighbors is not None:
             raise InputError("--neighbors and --nearest each define the graph. Give one of them.")
+
+
+SETTLED = ("levels", "scaling", "distance")  # by the first reading, for all further rows
+READING = tuple(spec.name for spec in fields(DataOptions) if spec.name not in SETTLED)

@@ -14,7 +14,7 @@ from twostage_stan.inputs.design import choose_scaling, standardise
 from twostage_stan.inputs.formula import Formula, parse_formula, plain_formula
 from twostage_stan.inputs.layout import Layout, lay_out, read_sites
 from twostage_stan.inputs.limits import check_size
-from twostage_stan.inputs.options import DataOptions
+from twostage_stan.inputs.options import SETTLED, DataOptions
 from twostage_stan.inputs.panel import PanelReader
 from twostage_stan.inputs.responses import narrowest_kind
 from twostage_stan.inputs.sources import open_table
@@ -94,6 +94,9 @@ def extend_dataset(
     )
     given = options or DataOptions()
     defaults = {option.name: option.default for option in fields(DataOptions)}
+    for name in SETTLED:
+        if getattr(given, name) != defaults[name]:
+            raise InputError(f"New rows keep the saved run's {name}. Remove that option, or fit afresh.")
     inherited = {
         key: value for key, value in recipe["options"].items() if getattr(given, key) == defaults[key]
     }
@@ -104,6 +107,10 @@ def extend_dataset(
     names = inherited.pop("coords", None)
     options = replace(given, **inherited, levels=saved.levels or None)
     table = _open_panel(source, parsed, replace(options, coords=options.coords or names), notices)
+    for key in ("site", "time"):  # `--site site` cannot be told from no --site at all
+        if key in inherited and not table.has(inherited[key]) and table.has(defaults[key]):
+            options = replace(options, **{key: defaults[key]})
+            notices.append(f"Column {shown(defaults[key])} was taken for {shown(inherited[key])}.")
     if options.coords is None and options.geometry is None and table.shapes is None:
         names = names if names and all(map(table.has, names)) else likely_columns(table.header)
         options = replace(options, coords=None if names and saved.response in names else names)
@@ -130,8 +137,10 @@ def extend_dataset(
 def replace_space(dataset: Dataset, options: DataOptions, needs: Collection[str]) -> Dataset:
     """The same panel with another graph or other coordinates. What the options leave open is kept."""
     notices: list[str] = []
-    space = exchange_space(dataset, options, needs, notices)
     recipe = dataset.recipe or _implied_recipe(dataset)
+    if options.contiguity is None and (options.geometry is not None or options.snap):
+        options = replace(options, contiguity=recipe["options"].get("contiguity"))
+    space = exchange_space(dataset, options, needs, notices)
     redrawn = not np.array_equal(space.edges, dataset.space.edges)  # type: ignore[arg-type]
     rules = _remembered(options, _GRAPH_RULES) if redrawn else {}
     recipe = recipe | {"needs": sorted(needs), "options": recipe["options"] | rules}

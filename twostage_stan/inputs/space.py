@@ -98,7 +98,7 @@ def exchange_space(saved: Dataset, options: DataOptions, needs: Collection[str],
     space = _located(sites, places, distance, needs, notices)
     if "graph" not in needs:
         return replace(space, edges=saved.space.edges)
-    rules = (options.nearest, options.contiguity, options.snap) != (None, "queen", 0)
+    rules = (options.nearest, options.contiguity, options.snap) != (None, None, 0)
     if pairs is not None:
         inside = set(sites)
         edges = _indexed((pair for pair in pairs if inside.issuperset(pair)), sites)
@@ -178,9 +178,10 @@ def _derived_edges(
     if options.nearest is not None:
         points = _points(space, sites, "--nearest")
         return canonical_edges(nearest_pairs(points, space.metric, options.nearest, np.arange(len(sites))))
+    contiguity = options.contiguity or "queen"
     if space.shapes is None:
         points = _points(space, sites, "Without --neighbors, the graph")
-        return canonical_edges(lattice_pairs(points, space.unit == "degrees", options.contiguity))
+        return canonical_edges(lattice_pairs(points, space.unit == "degrees", contiguity))
     if undrawn := [site for site, shape in zip(sites, space.shapes, strict=True) if shape is None]:
         raise InputError(
             f"There is no polygon for {listed(undrawn)}. Add it to --geometry, or give --nearest."
@@ -188,7 +189,7 @@ def _derived_edges(
     import shapely
 
     shapes = shapely.from_wkb(np.array(space.shapes, dtype=object))
-    return canonical_edges(touching_pairs(shapes, sites, options.contiguity, options.snap, notices))
+    return canonical_edges(touching_pairs(shapes, sites, contiguity, options.snap, notices))
 
 
 def _with_graph(
