@@ -15,13 +15,14 @@ if TYPE_CHECKING:
     from twostage_stan.report.comparison import plot_comparison
     from twostage_stan.report.export import to_geodataframe
     from twostage_stan.report.plots import plot_checks, plot_map, plot_traces
-    from twostage_stan.results.comparison import compare
+    from twostage_stan.results.comparison import Comparison, compare
     from twostage_stan.results.run import Run, load
     from twostage_stan.workflow.fit import fit
     from twostage_stan.workflow.reuse import refit, update
 
 __version__ = "0.1.0"
 __all__ = [
+    "Comparison",
     "InputError",
     "Run",
     "TwoStageError",
@@ -48,7 +49,7 @@ _HOMES = {
     "report.comparison": ("plot_comparison",),
     "report.export": ("to_geodataframe",),
     "report.plots": ("plot_checks", "plot_map", "plot_traces"),
-    "results.comparison": ("compare",),
+    "results.comparison": ("Comparison", "compare"),
     "results.run": ("Run", "load"),
     "workflow.fit": ("fit",),
     "workflow.reuse": ("refit", "update"),
@@ -63,4 +64,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 
-from twostage_stan.progress import Advance, Progress
+from twostage_stan.progress import SILENT, Advance, Progress
 
 _SECONDS_BETWEEN_LINES = 30
 
@@ -76,6 +76,6 @@ class Bars(Progress):
 
 def reporter(show: bool) -> Progress:
     if not show:
-        return Progress()
+        return SILENT
     has_widgets = "ipykernel" in sys.modules and find_spec("ipywidgets") is not None
     return Bars() if has_widgets or sys.stderr.isatty() else Lines()

@@ -126,7 +126,7 @@ def test_arviz_reads_summarises_plots_and_cross_validates(small_run, tmp_path, m
     monkeypatch.setattr(series, "MOST_VALUES", 10_000)  # so that pieces straddle the chains
     run = small_run("continuous")
     saved, panel = SavedRun(run), SavedRun(run).dataset.panel
-    with pointwise(run, tmp_path, draws=200, progress=False) as tree:
+    with pointwise(run, out=tmp_path, draws=200, progress=False) as tree:
         terms = tree["log_likelihood"][panel.response].load()
     for chain, draw in ((0, 0), (3, -1)):
         point = saved.points[chain, terms["draw"][draw], 5]

@@ -61,3 +61,8 @@ def test_a_damaged_file_is_named(moved):
     (moved / "posterior.nc").write_bytes(b"not netcdf")
     with pytest.raises(twostage_stan.InputError, match=r"posterior\.nc is missing or damaged"):
         _ = twostage_stan.load(moved).posterior
+
+
+def test_a_refit_cannot_change_the_family(moved):
+    with pytest.raises(twostage_stan.InputError, match="'family' stays as it is"):
+        twostage_stan.refit(moved, family="gaussian")

@@ -182,3 +182,17 @@ def test_a_dominant_hyperprior_is_pointed_out_and_a_gentle_one_is_not(small_run,
             frame, "y ~ x1", family="gamma", coords=("east", "north"), ess=30, seed=1, out=tmp_path, **QUIET
         )
     )
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ({"quiet": True}, "progress=False"),
+        ({"priors": "sd=half_normal(1)"}, "must be a mapping"),
+        ({"spatial": ["icar", "gp"]}, "must be a name"),
+        ({"data": pd.DataFrame()}, "path of the paper's file"),
+    ],
+)
+def test_python_words_of_the_wrong_form_are_bad_input(words, message):
+    with pytest.raises(twostage_stan.InputError, match=message):
+        twostage_stan.fit(case="binary", **words)

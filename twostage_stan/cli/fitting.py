@@ -20,8 +20,6 @@ _fit_options = options.together(
     options.options_of(Settings),
     options.destination,
 )
-_DESTINATION = ("out", "overwrite", "resume", "workers", "scheduler", "report", "progress")
-_MODEL = ("case", "small", "family", "site_model", "vary", "spatial", "priors", "lag")
 
 
 @click.command()
@@ -34,21 +32,23 @@ def fit(panel: str | None, data: str | None, **words: Any) -> int:
 
 
 def _job(panel: str | None, data: str | None, formula: str | None, **words: Any) -> tuple["Job", Settings]:
-    from twostage_stan.workflow.job import prepare, split_options
+    from twostage_stan.workflow.job import DESTINATION_WORDS, MODEL_WORDS, prepare, split_options
 
     data_options, settings = split_options(
-        {key: words[key] for key in words.keys() - {*_MODEL, *_DESTINATION}}
+        {key: words[key] for key in words.keys() - {*MODEL_WORDS, *DESTINATION_WORDS}}
     )
-    model = {key: words[key] for key in words.keys() & _MODEL}
-    return prepare(
-        options.one_source(panel, data), formula, data_options, seed=settings.seed or 0, **model
-    ), settings
+    model = {key: words[key] for key in words.keys() & MODEL_WORDS}
+    job = prepare(options.one_source(panel, data), formula, data_options, seed=settings.seed or 0, **model)
+    return job, settings
 
 
 @click.command()
 @_fit_options
 def check(**words: Any) -> None:
-    """Say what `fit` would read and how long it would take, without compiling."""
+    """Say what `fit` would read and how long it would take.
+
+    It takes the options of `fit`, and compiles nothing.
+    """
     from twostage_stan.fitting.effort import expected_effort, refuse_if_too_large
     from twostage_stan.fitting.methods import method_for
     from twostage_stan.inputs import describe

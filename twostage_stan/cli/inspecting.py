@@ -35,7 +35,7 @@ def report(run: str) -> None:
 @click.option("--own-units", is_flag=True, help="Give coefficients per unit of each covariate, not per sd.")
 @click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
 def export(run: str, file: Path, own_units: bool, overwrite: bool) -> None:
-    """Write the estimates of the folder RUN, with its geometry, to a GeoPackage."""
+    """Write the estimates and geometry of RUN to a GeoPackage."""
     from twostage_stan.report.export import write_geopackage
 
     write_geopackage(run, file.expanduser(), own_units=own_units, overwrite=overwrite)
@@ -49,7 +49,7 @@ def export(run: str, file: Path, own_units: bool, overwrite: bool) -> None:
 @click.option("--site", metavar="ID", help="The site of site.png. By default, where the runs differ most.")
 @click.option("--overwrite", is_flag=True, help="Replace those figures if they exist.")
 def compare(a: str, b: str, figures: Path | None, site: str | None, overwrite: bool) -> None:
-    """Set the runs in folders A and B side by side: their agreement and their speed."""
+    """Compare the estimates and the speed of the runs A and B."""
     from twostage_stan.results.comparison import compare
 
     if figures is None and site is not None:

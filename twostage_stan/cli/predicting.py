@@ -44,7 +44,10 @@ def _conclude(words: dict[str, Any], files: tuple[str, ...], trustworthy: bool |
 @_common(DRAWS)
 @options.reading
 def forecast(**words: Any) -> int:
-    """Forecast the periods after those of RUN, given their covariates in DATA."""
+    """Forecast the periods after those of RUN.
+
+    DATA has their covariates. It is read as the fitted panel was, unless options say otherwise.
+    """
     from twostage_stan.prediction.forecasting import FORECAST_FILES, forecast
 
     forecast(**words)
@@ -69,7 +72,7 @@ def predict(**words: Any) -> int:
 @click.argument("run")
 @_common(POINTWISE_DRAWS)
 def pointwise(**words: Any) -> int:
-    """Write the posterior predictive draws and pointwise log likelihood of RUN, for ArviZ."""
+    """Write RUN's replicates and log likelihoods, for ArviZ."""
     from twostage_stan.prediction.groups import POINTWISE_FILE, pointwise
 
     pointwise(**words).close()
@@ -85,7 +88,10 @@ def pointwise(**words: Any) -> int:
 @_common(DRAWS)
 @options.reading
 def score(**words: Any) -> int:
-    """Score the forecasts of RUN against the later responses in DATA, or against its own last periods."""
+    """Score the forecasts of RUN on held-out periods.
+
+    Give the later responses in DATA, or hold out the run's own last periods with --holdout.
+    """
     from twostage_stan.prediction.scoring import SCORE_FILE, score
 
     scores = score(**words)

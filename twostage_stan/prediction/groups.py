@@ -19,8 +19,8 @@ _GROUPS: dict[Quantity, str] = {"response": "posterior_predictive", "log_lik": "
 
 def pointwise(
     run: str | os.PathLike[str],
-    out: str | os.PathLike[str],
     *,
+    out: str | os.PathLike[str],
     draws: int = POINTWISE_DRAWS,
     seed: int | None = None,
     overwrite: bool = False,
@@ -33,7 +33,7 @@ def pointwise(
     a `cell` for each observed response, labelled by `cell_site` and `cell_time`. A replicate and a log
     likelihood are both given the site's earlier responses, so a site's terms sum to its likelihood.
 
-    >>> pointwise("runs/dengue", "checks")  # doctest: +SKIP
+    >>> pointwise("runs/dengue", out="checks")  # doctest: +SKIP
     >>> arviz.from_netcdf("checks/pointwise.nc")  # doctest: +SKIP
     """
     shown = reporter(progress)

@@ -151,5 +151,5 @@ def write_figures(a: str, b: str, folder: Path, site: str, *, overwrite: bool) -
     one_site = plot_comparison(a, b, site=site)  # first, so that a wrong id is refused at once
     figures = [plot_comparison(a, b), plot_comparison(a, b, statistic="sd"), one_site]
     for path, figure in zip(paths, figures, strict=True):
-        write_file(path, figure.png(_DPI))
+        write_file(path, painting.as_png(figure, _DPI))
     return paths

@@ -25,12 +25,13 @@ class Figure(figure.Figure):
     """Shows itself in a notebook, whether or not pyplot has been imported."""
 
     def _repr_png_(self) -> bytes:
-        return self.png(dpi=110)
+        return as_png(self, dpi=110)
 
-    def png(self, dpi: int) -> bytes:
-        image = io.BytesIO()
-        self.savefig(image, format="png", dpi=dpi)
-        return image.getvalue()
+
+def as_png(picture: Figure, dpi: int) -> bytes:
+    image = io.BytesIO()
+    picture.savefig(image, format="png", dpi=dpi)
+    return image.getvalue()
 
 
 def new_figure(width: float, height: float, *runs: SavedRun) -> Figure:

@@ -18,6 +18,11 @@ from twostage_stan.model.spatial import SPATIAL, resolve_name
 
 Spatial = str | Mapping[str, str]
 
+# The keywords that `fit` names itself. Those of the panel and its model reach `split_options` only from
+# `refit` and `update`.
+MODEL_WORDS = ("case", "small", "family", "site_model", "vary", "spatial", "priors", "lag")
+DESTINATION_WORDS = ("out", "overwrite", "resume", "workers", "scheduler", "report", "progress")
+
 
 @dataclass(frozen=True)
 class Job:
@@ -38,9 +43,12 @@ class Job:
 def split_options(options: Mapping[str, Any]) -> tuple[DataOptions, Settings]:
     names = [{field.name for field in fields(kind)} for kind in (DataOptions, Settings)]
     for name in options.keys() - names[0] - names[1]:
-        others = ["family", "site_model", "vary", "spatial", "priors", "lag"]
-        others += ["out", "overwrite", "resume", "workers", "scheduler"]
-        raise InputError(f"There is no option {name!r}.{nearest_name(name, [*names[0], *names[1], *others])}")
+        if name in ("data", "formula", *MODEL_WORDS):
+            raise InputError(f"{name!r} stays as it is in the saved run. To change it, use fit.")
+        hint = nearest_name(name, [*names[0], *names[1], "formula", *MODEL_WORDS, *DESTINATION_WORDS])
+        raise InputError(
+            f"There is no option {name!r}.{' Give progress=False.' if name == 'quiet' else hint}"
+        )
     data, settings = ({key: options[key] for key in known & options.keys()} for known in names)
     return DataOptions(**data), Settings(**settings)
 
@@ -78,6 +86,10 @@ def prepare(
     site_model: str | os.PathLike[str] | None = None,
     vary: str | Sequence[str] | None = None,
 ) -> Job:
+    if not isinstance(priors, Mapping | None):
+        raise InputError(f'priors must be a mapping, such as {{"sd": "half_normal(1)"}}, not {priors!r}.')
+    if not isinstance(spatial, str | Mapping | None):
+        raise InputError(f'spatial must be a name such as "icar", or map fields to names, not {spatial!r}.')
     truth, priors, own = None, dict(priors or {}), None
     if site_model is not None:
         for flag, given in {"--family": family, "--case": case, "--no-lag": not lag}.items():
@@ -94,7 +106,13 @@ def prepare(
             raise InputError(
                 "--case brings its own formula, family and map. Drop those options, or drop --case."
             )
-        study = load_case(case, seed=seed, small=small, data=None if data is None else Path(data))
+        if not isinstance(data, str | os.PathLike | None):
+            raise InputError(
+                "With --case, the data is the path of the paper's file. Give that, or drop --case."
+            )
+        study = load_case(
+            case, seed=seed, small=small, data=None if data is None else Path(data).expanduser()
+        )
         formula, dataset, family, spatial = (
             study.formula,
             study.dataset,
