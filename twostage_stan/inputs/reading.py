@@ -1,7 +1,7 @@
 """Read a Dataset, add to one, or give one another Space."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -93,7 +93,7 @@ def extend_dataset(
         else plain_formula(saved.response, saved.terms[1:])
     )
     given = options or DataOptions()
-    defaults = {option.name: option.default for option in fields(DataOptions)}
+    defaults = vars(DataOptions())
     for name in SETTLED:
         if getattr(given, name) != defaults[name]:
             raise InputError(f"New rows keep the saved run's {name}. Remove that option, or fit afresh.")
