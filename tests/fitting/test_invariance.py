@@ -11,7 +11,7 @@ from twostage_stan.stage_two.pools import Overrelaxation, arrange
 from twostage_stan.stage_two.prior import VARIANCE, initial_state
 from twostage_stan.stage_two.sweeps import sweep
 
-PAIRS = 4000  # components of two sites each: independent replicates once the variance is known
+PAIRS = 16_000  # components of two sites each: independent replicates once the variance is known
 
 
 def smallest_p_value(weight_of_proposal):

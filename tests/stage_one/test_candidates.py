@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 
 from twostage_stan.stage_one.candidates import draw_candidates
-from twostage_stan.stage_one.proposal import Roles, learn
+from twostage_stan.stage_one.proposal import Roles, from_gaussian, learn
 
 
 def funnel(size, rng):
@@ -57,3 +57,16 @@ def test_a_point_has_one_density_whether_drawn_or_current(proposal):
         again, found = pool(proposal, point, 2, 4)
         np.testing.assert_array_equal(again[0], point)
         assert found[0] == pytest.approx(density, abs=1e-4)
+
+
+@pytest.mark.parametrize("size", [2, 8, 32])
+def test_chains_reach_every_orthant_although_no_pool_does(size):
+    n, n_chains, rng = 7, 2560, np.random.default_rng(5)
+    proposal = from_gaussian(np.zeros((n_chains, n)), np.tile(np.eye(n), (n_chains, 1, 1)), Roles([0], []), 1)
+    current, firsts = np.full((n_chains, n), 0.5), size * np.arange(n_chains)
+    points, densities = np.empty((size * n_chains, n), np.float32), np.empty(size * n_chains)
+    for _ in range(80):
+        draw_candidates(proposal, current, firsts, np.full(n_chains, size), rng, points, densities)
+        current = points[firsts + rng.integers(size, size=n_chains)].astype(float)
+    orthants = np.bincount((current > 0) @ 2 ** np.arange(n), minlength=2**n)
+    assert stats.chisquare(orthants).pvalue > 0.001

@@ -1,7 +1,7 @@
 """Fresh candidates around the occupied one, which is what makes a finite pool exact.
 
 In the proposal's uniform coordinates a pool is u XOR G: u is the chain's current point, and G is a
-randomly scrambled Sobol net together with its mirror image. G is a group, so every member of the pool
+randomly scrambled digital net together with its mirror image. G is a group, so every member of the pool
 generates the same pool. Choosing among the members by weight is therefore a Gibbs step on the exact
 posterior, for any pool size and any proposal, while the net's evenness cancels most of the pool's noise.
 """
@@ -12,23 +12,25 @@ from functools import cache
 import numpy as np
 
 from twostage_stan.jit import inner
+from twostage_stan.stage_one.nets import net
 from twostage_stan.stage_one.proposal import KNOTS, STRETCHED_SHARE, Proposal, clip, hump, stretch
 
 MAX_SIZE = 2**14
 _DIGITS = MAX_SIZE.bit_length() - 2
 _BITS = 52
+_FREE_SHARE = 0.25  # of the pools, in which one generator is wholly random
 _ONES = (1 << _BITS) - 1
 _FIRST_KNOT = KNOTS[0] - 2
 _LAST_SEGMENT = len(KNOTS) + 2
 
 
 @cache
-def _directions(n_parameters: int) -> np.ndarray:
-    """Sobol's generators, (parameter, digit), as integers of _DIGITS bits."""
-    from scipy.stats import qmc
-
-    points = qmc.Sobol(n_parameters, scramble=False, bits=_DIGITS).random_base2(_DIGITS)
-    return np.ascontiguousarray((points[2 ** np.arange(1, _DIGITS + 1) - 1].T * 2**_DIGITS).astype(np.int64))
+def _nets(n_coordinates: int, most_digits: int) -> np.ndarray:
+    """(digits, coordinate, generator): a net for each size of pool."""
+    nets = np.zeros((most_digits + 1, n_coordinates, _DIGITS), np.int64)
+    for digits in range(1, most_digits + 1):
+        nets[digits, :, :digits] = net(n_coordinates, digits)
+    return nets
 
 
 def draw_candidates(
@@ -43,7 +45,8 @@ def draw_candidates(
     """Fill `sizes[i]` rows (a power of two, or 0) from `firsts[i]` with site i's pool, `current[i]` first."""
     n = current.shape[1]
     work = np.empty((n + 1, _DIGITS + 1), np.int64), np.empty(n + 1, np.int64), np.empty(n)
-    _draw(proposal, _directions(n + 1), current, firsts, sizes, rng, points, log_density, work)
+    nets = _nets(n + 1, int(sizes.max(initial=2)).bit_length() - 2)
+    _draw(proposal, nets, current, firsts, sizes, rng, points, log_density, work)
 
 
 @inner
@@ -169,22 +172,33 @@ def _place(proposal: Proposal, site: int, bits: np.ndarray, z: np.ndarray, point
 
 
 @inner
-def _scramble(directions: np.ndarray, digits: int, generators: np.ndarray, rng: np.random.Generator) -> None:
-    """Multiply each parameter's generators by a random unit lower-triangular bit matrix."""
-    for j in range(len(directions)):
-        generators[j, 0] = _ONES * (j < len(directions) - 1)  # the mirror, u -> 1 - u, keeps the stretch
+def _scramble(plain: np.ndarray, digits: int, generators: np.ndarray, rng: np.random.Generator) -> None:
+    """Multiply each coordinate's generators by a random unit lower-triangular bit matrix.
+
+    That keeps the leading bits, of which a small net spans only some combinations. A chain would keep
+    the other combinations for ever, so the coordinates are shuffled, and some pools get a free generator.
+    """
+    n = len(plain) - 1
+    for j in range(n + 1):
         generators[j, 1:] = 0
         for digit in range(digits):
             leading = 1 << (_BITS - 1 - digit)
             column = leading | int(rng.random() * leading)
             for g in range(digits):
-                generators[j, g + 1] ^= column * (directions[j, g] >> (_DIGITS - 1 - digit) & 1)
+                generators[j, g + 1] ^= column * (plain[j, g] >> (digits - 1 - digit) & 1)
+        other = int(rng.random() * (j + 1))
+        for g in range(1, digits + 1):
+            generators[j, g], generators[other, g] = generators[other, g], generators[j, g]
+    generators[:n, 0], generators[n, 0] = _ONES, 0  # the mirror, u -> 1 - u, keeps the stretch
+    if rng.random() < _FREE_SHARE:
+        for j in range(n + 1):
+            generators[j, digits] = int(rng.random() * 2.0**_BITS)
 
 
 @inner
 def _draw(
     proposal: Proposal,
-    directions: np.ndarray,
+    nets: np.ndarray,
     current: np.ndarray,
     firsts: np.ndarray,
     sizes: np.ndarray,
@@ -205,7 +219,8 @@ def _draw(
                 proposal.slope[site, j, j] if j < n_pivots else proposal.factor[site, j, j]
             )
         log_density[first] = _locate(proposal, site, current[site], z, bits, rng) - log_volume
-        _scramble(directions, int(math.log2(size) + 0.5) - 1, generators, rng)
+        digits = int(math.log2(size) + 0.5) - 1
+        _scramble(nets[digits], digits, generators, rng)
         for k in range(1, size):
             flip = 0  # Gray code: each point is one generator away from the last
             while not k >> flip & 1:
