@@ -41,7 +41,7 @@ class Costs:
         return cls(
             candidate=1e-9 * np.asarray(FAMILIES[problem.model.family].cost(problem.n_rows)),
             call=_CALL_SECONDS + 6e-7 * problem.n_rows.sum(),
-            sweep=1e-9 * (250 * problem.n_sites + 1.5 * len(problem.prior.rows)),
+            sweep=1e-9 * (250 * problem.n_sites + 1.5 * len(problem.prior.rows) * problem.n_fields),
             scan=1e-9 * 0.2 * (problem.n_fields + 1),
         )
 

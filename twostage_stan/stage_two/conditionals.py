@@ -1,4 +1,8 @@
-"""A site's conditional prior given all the others, kept current as sites move."""
+"""A site's conditional prior given all the others, kept current as sites move.
+
+Arrays with a `lane` axis hold the fields side by side, padded with zeros, so that one vector instruction
+serves eight fields.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,190 +10,115 @@ from typing import NamedTuple
 import numpy as np
 
 from twostage_stan.jit import inner
-from twostage_stan.model.spatial.structure import STENCIL
-from twostage_stan.stage_two.prior import DEPENDENCE, FLAT, MEAN, NORMAL, VARIANCE, Prior, State
-
-_LONG_COLUMN = 24
+from twostage_stan.stage_two.lanes import DOUBLE_LANES, aligned, load, magnitude, store, total, zeros_like
+from twostage_stan.stage_two.prior import LOGISTIC, Prior
 
 
 class Cache(NamedTuple):
     """What follows from a chain's state, and room to work."""
 
-    values: np.ndarray  # (entry,) U at the current dependence
+    fields: np.ndarray  # (site, lane)
+    values: np.ndarray  # (entry, lane) U at the current dependence
     node_weight: np.ndarray  # (field,) Prior.node_weights there
-    diagonal: np.ndarray  # (field, site) of U'U
-    residual: np.ndarray  # (contrast,) U (field - mean)
-    ones: np.ndarray  # (contrast,) U 1
-    component_sum: np.ndarray  # (field, component)
-    trial_values: np.ndarray
-    trial_residual: np.ndarray
-    centre: np.ndarray  # (field,) the visited site's conditional mean
-    precision: np.ndarray  # (field,) and precision
-    proposal: np.ndarray  # (field,) where it might move
+    diagonal: np.ndarray  # (site, lane) of U'U
+    residual: np.ndarray  # (contrast, lane) U (field - mean)
+    ones: np.ndarray  # (contrast, lane) U 1
+    inverse_variance: np.ndarray  # (lane,)
+    level: np.ndarray  # (component, lane) the average, standardised by its prior
+    sums: np.ndarray  # (2, lane)
+    trial_values: np.ndarray  # (entry,) one field's U
+    trial_residual: np.ndarray  # (contrast,)
+    centre: np.ndarray  # (lane,) the visited site's conditional mean
+    precision: np.ndarray  # (lane,) and precision
+    proposal: np.ndarray  # (lane,) where it might move
 
 
 def empty_cache(prior: Prior) -> Cache:
-    n_fields, n_contrasts = len(prior.settings), prior.settings["end_contrast"][-1]
+    n_sites, n_entries, width = len(prior.component), len(prior.rows), prior.level_unit.shape[1]
     return Cache(
-        values=np.empty(len(prior.rows)),
-        node_weight=np.empty(n_fields),
-        diagonal=np.empty(prior.component.shape),
-        residual=np.empty(n_contrasts),
-        ones=np.empty(n_contrasts),
-        component_sum=np.empty(prior.component_size.shape),
-        trial_values=np.empty(len(prior.rows)),
-        trial_residual=np.empty(n_contrasts),
-        centre=np.empty(n_fields),
-        precision=np.empty(n_fields),
-        proposal=np.empty(n_fields),
+        fields=aligned((n_sites, width)),
+        values=aligned((n_entries, width)),
+        node_weight=np.empty(len(prior.settings)),
+        diagonal=aligned((n_sites, width)),
+        residual=aligned((prior.n_contrasts, width)),
+        ones=aligned((prior.n_contrasts, width)),
+        inverse_variance=aligned(width),
+        level=aligned(prior.level_unit.shape),
+        sums=aligned((2, width)),
+        trial_values=aligned(n_entries),
+        trial_residual=aligned(prior.n_contrasts),
+        centre=aligned(width),
+        precision=aligned(width),
+        proposal=aligned(width),
     )
 
 
 @inner
-def _is_run(rows: np.ndarray, start: int, end: int) -> bool:
-    """Whether a column's rows are many and consecutive, as in a dense GP, so that SIMD applies."""
-    return end - start >= _LONG_COLUMN and rows[end - 1] - rows[start] == end - start - 1
-
-
-@inner
-def _column_dot(rows: np.ndarray, values: np.ndarray, start: int, end: int, vector: np.ndarray) -> float:
-    total = 0.0
-    if _is_run(rows, start, end):
-        column, part = values[start:end], vector[rows[start] :]
-        for k in range(end - start):
-            total += column[k] * part[k]
-    else:
-        entry, stop = np.uint64(start), np.uint64(end)
-        while entry < stop:
-            total += values[entry] * vector[rows[entry]]
-            entry += np.uint64(1)
-    return total
-
-
-@inner
-def _column_add(
-    rows: np.ndarray, values: np.ndarray, start: int, end: int, times: float, vector: np.ndarray
-) -> None:
-    if _is_run(rows, start, end):
-        column, part = values[start:end], vector[rows[start] :]
-        for k in range(end - start):
-            part[k] += times * column[k]
-    else:
-        entry, stop = np.uint64(start), np.uint64(end)
-        while entry < stop:
-            vector[rows[entry]] += times * values[entry]
-            entry += np.uint64(1)
-
-
-@inner
-def interpolate(prior: Prior, f: int, dependence: float, values: np.ndarray) -> float:
-    """Fill in field f's U at `dependence`. Returns its log determinant plus the log prior."""
-    field = prior.settings[f]
-    out = values[prior.starts[f, 0] : prior.starts[f, -1]]
-    size = len(out)
-    width = min(STENCIL, field.n_nodes)
-    position = (dependence - field.first_node) / field.spacing if width > 1 else 0.0
-    first = max(0, min(int(position) - width // 2 + 1, field.n_nodes - width))
-    out[:] = 0.0
-    total = 0.0
-    for node in range(first, first + width):
-        weight = 1.0
-        for other in range(first, first + width):
-            if other != node:
-                weight *= (position - other) / (node - other)
-        table = prior.tables[field.table_start + node * size :]
-        for entry in range(size):
-            out[entry] += weight * table[entry]
-        total += weight * prior.node_weights[f, node]
-    return total
-
-
-@inner
-def contrast(prior: Prior, state: State, f: int, values: np.ndarray, residual: np.ndarray) -> None:
-    """residual = U (field - mean)."""
-    residual[prior.settings[f].first_contrast : prior.settings[f].end_contrast] = 0.0
-    for site in range(len(state.points)):
-        offset = state.points[site, f] - state.hyper[f, MEAN]
-        _column_add(prior.rows, values, prior.starts[f, site], prior.starts[f, site + 1], offset, residual)
-
-
-@inner
-def summarise_columns(prior: Prior, cache: Cache, f: int) -> None:
-    cache.ones[prior.settings[f].first_contrast : prior.settings[f].end_contrast] = 0.0
-    for site in range(cache.diagonal.shape[1]):
-        start, end = prior.starts[f, site], prior.starts[f, site + 1]
-        _column_add(prior.rows, cache.values, start, end, 1.0, cache.ones)
-        cache.diagonal[f, site] = dot(cache.values[start:end], cache.values[start:end])
-
-
-@inner
-def dot(a: np.ndarray, b: np.ndarray) -> float:
-    total = 0.0
-    for k in range(len(a)):
-        total += a[k] * b[k]
-    return total
-
-
-@inner
-def rebuild(prior: Prior, state: State, cache: Cache) -> None:
-    for f in range(len(prior.settings)):
-        cache.node_weight[f] = interpolate(prior, f, state.hyper[f, DEPENDENCE], cache.values)
-        contrast(prior, state, f, cache.values, cache.residual)
-        summarise_columns(prior, cache, f)
-        cache.component_sum[f, :] = 0.0
-        for site in range(len(state.points)):
-            if prior.component[f, site] >= 0:
-                cache.component_sum[f, prior.component[f, site]] += state.points[site, f]
-
-
-@inner
-def condition(prior: Prior, state: State, cache: Cache, site: int) -> None:
+def condition(prior: Prior, cache: Cache, site: int) -> None:
     """Set the cache's centre and precision to the site's Gaussian conditional, levels apart."""
-    for f in range(len(prior.settings)):
-        diagonal = cache.diagonal[f, site]
-        pull = _column_dot(
-            prior.rows, cache.values, prior.starts[f, site], prior.starts[f, site + 1], cache.residual
-        )
-        cache.centre[f] = state.points[site, f] - (pull / diagonal if diagonal > 0 else 0.0)
-        cache.precision[f] = diagonal / state.hyper[f, VARIANCE]
+    start, end, rows = prior.starts[site], prior.starts[site + 1], prior.rows
+    for lane in range(0, len(cache.centre), DOUBLE_LANES):
+        even = odd = zeros_like(cache.values)  # two sums, so that an addition need not wait for the last
+        entry = start
+        while entry + 1 < end:
+            even = even + load(cache.values, (entry, lane)) * load(cache.residual, (rows[entry], lane))
+            odd = odd + load(cache.values, (entry + 1, lane)) * load(cache.residual, (rows[entry + 1], lane))
+            entry += 2
+        if entry < end:
+            even = even + load(cache.values, (entry, lane)) * load(cache.residual, (rows[entry], lane))
+        diagonal = load(cache.diagonal, (site, lane))
+        store(cache.centre, lane, load(cache.fields, (site, lane)) - (even + odd) * (1 / (diagonal + 1e-300)))
+        store(cache.precision, lane, diagonal * load(cache.inverse_variance, lane))
 
 
 @inner
-def level_log_ratio(prior: Prior, state: State, cache: Cache, site: int) -> float:
-    """The change in the level priors if the site moves to the cache's proposal."""
-    total = 0.0
+def _level_log_ratio(prior: Prior, cache: Cache, site: int, group: int) -> float:
+    ratio = 0.0
     for f in range(len(prior.settings)):
-        field, group = prior.settings[f], prior.component[f, site]
-        if group < 0 or field.level_kind == FLAT:
-            continue
-        size = prior.component_size[f, group]
-        unit = 1 / (size * field.level_scale)
-        old = (cache.component_sum[f, group] - size * field.level_centre) * unit
-        new = old + (cache.proposal[f] - state.points[site, f]) * unit
-        if field.level_kind == NORMAL:
-            total += (old * old - new * new) / 2
-        else:
+        old = cache.level[group, f]
+        new = old + (cache.proposal[f] - cache.fields[site, f]) * prior.level_unit[group, f]
+        if prior.settings[f].level_kind == LOGISTIC:
             old, new = abs(old), abs(new)
-            total += old - new + 2 * math.log((1 + math.exp(-old)) / (1 + math.exp(-new)))
-    return total
+            ratio += old - new + 2 * math.log((1 + math.exp(-old)) / (1 + math.exp(-new)))
+        else:
+            ratio += (old * old - new * new) / 2
+    return ratio
 
 
 @inner
-def accepts(log_ratio: float, rng: np.random.Generator) -> bool:
-    if log_ratio >= 0:
-        return True
-    uniform = rng.random()
+def accepts(log_ratio: float, uniform: float) -> bool:
     return uniform < 1 + log_ratio or math.log(uniform) < log_ratio
 
 
 @inner
-def move(prior: Prior, state: State, cache: Cache, site: int) -> None:
+def accepts_proposal(prior: Prior, cache: Cache, site: int, log_ratio: float, uniform: float) -> bool:
+    """Metropolis's test of the cache's proposal, with the level priors' change added to `log_ratio`."""
+    group = prior.component[site]
+    if group < 0:
+        return accepts(log_ratio, uniform)
+    # Neither log density is steeper than |level|, and one site moves a level so little that this bound
+    # nearly always decides.
+    bound = zeros_like(cache.level)
+    for lane in range(0, len(cache.centre), DOUBLE_LANES):
+        change = load(cache.proposal, lane) - load(cache.fields, (site, lane))
+        step = magnitude(change * load(prior.level_unit, (group, lane)))
+        bound = bound + step * (magnitude(load(cache.level, (group, lane))) + step)
+    if uniform < 1 + log_ratio - total(bound):
+        return True
+    return accepts(log_ratio + _level_log_ratio(prior, cache, site, group), uniform)
+
+
+@inner
+def move(prior: Prior, cache: Cache, site: int) -> None:
     """Put the site's fields at the cache's proposal."""
-    for f in range(len(prior.settings)):
-        step = cache.proposal[f] - state.points[site, f]
-        state.points[site, f] = cache.proposal[f]
-        _column_add(
-            prior.rows, cache.values, prior.starts[f, site], prior.starts[f, site + 1], step, cache.residual
-        )
-        if prior.component[f, site] >= 0:
-            cache.component_sum[f, prior.component[f, site]] += step
+    group = prior.component[site]
+    for lane in range(0, len(cache.centre), DOUBLE_LANES):
+        proposal = load(cache.proposal, lane)
+        step = proposal - load(cache.fields, (site, lane))
+        store(cache.fields, (site, lane), proposal)
+        for entry in range(prior.starts[site], prior.starts[site + 1]):
+            at = (prior.rows[entry], lane)
+            store(cache.residual, at, load(cache.residual, at) + step * load(cache.values, (entry, lane)))
+        if group >= 0:
+            level = load(cache.level, (group, lane)) + step * load(prior.level_unit, (group, lane))
+            store(cache.level, (group, lane), level)

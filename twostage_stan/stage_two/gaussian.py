@@ -6,15 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from twostage_stan.jit import inner
-from twostage_stan.stage_two.conditionals import (
-    Cache,
-    accepts,
-    condition,
-    empty_cache,
-    level_log_ratio,
-    move,
-    rebuild,
-)
+from twostage_stan.stage_two.conditionals import Cache, accepts_proposal, condition, empty_cache, move
+from twostage_stan.stage_two.factors import rebuild
 from twostage_stan.stage_two.hyper import update_hyperparameters
 from twostage_stan.stage_two.prior import Prior, State
 
@@ -42,7 +35,9 @@ def sweep_gaussian(
     origin = state.points[:, :n_fields].copy()
     sums = Moments(np.zeros(linear.shape), np.zeros(precision.shape), np.zeros(linear.shape))
     work = np.zeros((n_fields + 2, n_fields))
-    _run(prior, state, empty_cache(prior), precision, linear, origin, sums, work, sweeps, rng)
+    cache = empty_cache(prior)
+    _run(prior, state, cache, precision, linear, origin, sums, work, sweeps, rng)
+    state.points[:, :n_fields] = cache.fields[:, :n_fields]
     offset = sums.mean / sweeps
     scatter = sums.scatter / sweeps - offset[:, :, None] * offset[:, None, :]
     return Moments(origin + offset, scatter, sums.prior_precision / sweeps)
@@ -92,14 +87,14 @@ def _run(
     for count in range(sweeps):
         update_hyperparameters(prior, state, cache, count, rng)
         for site in range(n_sites):
-            condition(prior, state, cache, site)
+            condition(prior, cache, site)
             _conditional(cache, precision[site], linear[site], work, rng)
             for j in range(n):
-                reflected = _OVERRELAXATION * (state.points[site, j] - mean[j])
+                reflected = _OVERRELAXATION * (cache.fields[site, j] - mean[j])
                 cache.proposal[j] = mean[j] + reflected + math.sqrt(1 - _OVERRELAXATION**2) * noise[j]
                 sums.mean[site, j] += mean[j] - origin[site, j]
                 sums.prior_precision[site, j] += cache.precision[j]
                 for k in range(n):
                     sums.scatter[site, j, k] += (mean[j] - origin[site, j]) * (mean[k] - origin[site, k])
-            if accepts(level_log_ratio(prior, state, cache, site), rng):
-                move(prior, state, cache, site)
+            if accepts_proposal(prior, cache, site, 0.0, rng.random()):
+                move(prior, cache, site)

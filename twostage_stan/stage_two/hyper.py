@@ -5,7 +5,9 @@ import math
 import numpy as np
 
 from twostage_stan.jit import inner
-from twostage_stan.stage_two.conditionals import Cache, accepts, contrast, dot, interpolate, summarise_columns
+from twostage_stan.stage_two.conditionals import Cache, accepts
+from twostage_stan.stage_two.factors import adopt, contrast, interpolate
+from twostage_stan.stage_two.lanes import DOUBLE_LANES, load, store, zeros_like
 from twostage_stan.stage_two.prior import DEPENDENCE, HALF_NORMAL, INVERSE_GAMMA, MEAN, VARIANCE, Prior, State
 
 DEPENDENCE_INTERVAL = 4  # sweeps between updates: one costs about as much as three sweeps
@@ -27,17 +29,29 @@ def _variance_log_density(prior: Prior, f: int, variance: float, squares: float)
 
 
 @inner
-def _update_mean(prior: Prior, state: State, cache: Cache, f: int, rng: np.random.Generator) -> None:
-    field = prior.settings[f]
-    ones = cache.ones[field.first_contrast : field.end_contrast]
-    residual = cache.residual[field.first_contrast : field.end_contrast]
-    variance = state.hyper[f, VARIANCE]
-    precision = dot(ones, ones) / variance + 1 / field.mean_sd**2
-    slope = dot(ones, residual) / variance + (field.mean_centre - state.hyper[f, MEAN]) / field.mean_sd**2
-    step = slope / precision + rng.standard_normal() / math.sqrt(precision)
-    state.hyper[f, MEAN] += step
-    for row in range(len(ones)):
-        residual[row] -= step * ones[row]
+def _column_products(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+    for lane in range(0, len(out), DOUBLE_LANES):
+        products = zeros_like(out)
+        for row in range(len(a)):
+            products = products + load(a, (row, lane)) * load(b, (row, lane))
+        store(out, lane, products)
+
+
+@inner
+def _update_means(prior: Prior, state: State, cache: Cache, rng: np.random.Generator) -> None:
+    lengths, steps = cache.sums[0], cache.sums[1]
+    _column_products(cache.ones, cache.ones, lengths)
+    _column_products(cache.ones, cache.residual, steps)
+    for f in range(len(prior.settings)):
+        field, variance = prior.settings[f], state.hyper[f, VARIANCE]
+        precision = lengths[f] / variance + 1 / field.mean_sd**2
+        slope = steps[f] / variance + (field.mean_centre - state.hyper[f, MEAN]) / field.mean_sd**2
+        steps[f] = (slope / precision + rng.standard_normal() / math.sqrt(precision)) * field.has_mean
+        state.hyper[f, MEAN] += steps[f]
+    for lane in range(0, len(steps), DOUBLE_LANES):
+        for row in range(prior.n_contrasts):
+            at = (row, lane)
+            store(cache.residual, at, load(cache.residual, at) - load(steps, lane) * load(cache.ones, at))
 
 
 @inner
@@ -50,9 +64,10 @@ def _update_variance(prior: Prior, state: State, f: int, squares: float, rng: np
     for _ in range(_VARIANCE_TRIES):
         old = state.hyper[f, VARIANCE]
         new = old * math.exp(rng.standard_normal() * 3.4 / math.sqrt(field.rank + 1))
-        if accepts(
-            _variance_log_density(prior, f, new, squares) - _variance_log_density(prior, f, old, squares), rng
-        ):
+        log_ratio = _variance_log_density(prior, f, new, squares) - _variance_log_density(
+            prior, f, old, squares
+        )
+        if accepts(log_ratio, rng.random()):
             state.hyper[f, VARIANCE] = new
 
 
@@ -70,22 +85,16 @@ def _update_dependence(
     new = old + rng.standard_normal() * _DEPENDENCE_STEPS[int(rng.random() * len(_DEPENDENCE_STEPS))]
     if not field.lower < new < field.upper:
         return
-    weight = interpolate(prior, f, new, cache.trial_values)
-    contrast(prior, state, f, cache.trial_values, cache.trial_residual)
-    trial = cache.trial_residual[field.first_contrast : field.end_contrast]
-    new_squares = dot(trial, trial)
+    weight = interpolate(prior, cache, f, new)
+    new_squares = contrast(prior, cache, f, state.hyper[f, MEAN])
     variance = state.hyper[f, VARIANCE]
     new_variance = variance * (field.variance_b + new_squares / 2) / (field.variance_b + squares / 2)
     log_ratio = weight + _variance_log_density(prior, f, new_variance, new_squares)
     log_ratio -= cache.node_weight[f] + _variance_log_density(prior, f, variance, squares)
-    if accepts(log_ratio, rng):
+    if accepts(log_ratio, rng.random()):
         state.hyper[f, DEPENDENCE], state.hyper[f, VARIANCE] = new, new_variance
         cache.node_weight[f] = weight
-        for entry in range(np.uint64(prior.starts[f, 0]), np.uint64(prior.starts[f, -1])):
-            cache.values[entry] = cache.trial_values[entry]
-        for row in range(len(trial)):
-            cache.residual[field.first_contrast + row] = trial[row]
-        summarise_columns(prior, cache, f)
+        adopt(prior, cache, f)
 
 
 @inner
@@ -93,11 +102,13 @@ def update_hyperparameters(
     prior: Prior, state: State, cache: Cache, sweep: int, rng: np.random.Generator
 ) -> None:
     for f in range(len(prior.settings)):
-        field = prior.settings[f]
-        if field.has_mean:
-            _update_mean(prior, state, cache, f, rng)
-        residual = cache.residual[field.first_contrast : field.end_contrast]
-        squares = dot(residual, residual)
-        _update_variance(prior, state, f, squares, rng)
-        if field.n_nodes > 1 and sweep % DEPENDENCE_INTERVAL == 0:
-            _update_dependence(prior, state, cache, f, squares, rng)
+        if prior.settings[f].has_mean:
+            _update_means(prior, state, cache, rng)
+            break
+    squares = cache.sums[0]
+    _column_products(cache.residual, cache.residual, squares)
+    for f in range(len(prior.settings)):
+        _update_variance(prior, state, f, squares[f], rng)
+        if prior.settings[f].n_nodes > 1 and sweep % DEPENDENCE_INTERVAL == 0:
+            _update_dependence(prior, state, cache, f, squares[f], rng)
+        cache.inverse_variance[f] = 1 / state.hyper[f, VARIANCE]

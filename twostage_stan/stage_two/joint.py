@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from twostage_stan.jit import inner
-from twostage_stan.stage_two.conditionals import Cache, empty_cache, rebuild
-from twostage_stan.stage_two.prior import FLAT, MEAN, NORMAL, VARIANCE, Prior, State
+from twostage_stan.stage_two.conditionals import Cache, empty_cache
+from twostage_stan.stage_two.factors import rebuild
+from twostage_stan.stage_two.prior import LOGISTIC, MEAN, VARIANCE, Prior, State
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
@@ -24,13 +25,13 @@ class Tether(NamedTuple):
 
 
 @inner
-def pull(tether: Tether, state: State, cache: Cache, site: int, commit: bool) -> float:
+def pull(tether: Tether, cache: Cache, site: int, commit: bool) -> float:
     """The change in the tether's log factor if the site moves to the cache's proposal."""
     total = 0.0
     for mode in range(len(tether.slack)):
         step = 0.0
-        for f in range(len(cache.proposal)):
-            step += tether.loadings[site, f, mode] * (cache.proposal[f] - state.points[site, f])
+        for f in range(tether.loadings.shape[1]):
+            step += tether.loadings[site, f, mode] * (cache.proposal[f] - cache.fields[site, f])
         total -= step * (tether.slack[mode] + step / 2)
         if commit:
             tether.slack[mode] += step
@@ -43,10 +44,14 @@ def contrasts(prior: Prior, state: State) -> tuple["csc_array", np.ndarray]:
 
     cache = empty_cache(prior)
     rebuild(prior, state, cache)
-    scale = np.repeat(state.hyper[:, VARIANCE] ** -0.5, prior.starts[:, -1] - prior.starts[:, 0])
-    starts = np.append(prior.starts[:, :-1].ravel(), prior.starts[-1, -1])
-    shape = (len(cache.residual), prior.component.size)
-    matrix = csc_array((cache.values * scale, prior.rows.astype(np.int64), starts), shape=shape)
+    n_sites, n_fields = len(state.points), len(prior.settings)
+    field = np.arange(n_fields)[:, None]
+    values = cache.values[:, :n_fields].T * state.hyper[:, VARIANCE, None] ** -0.5
+    rows = prior.rows + field * prior.n_contrasts
+    starts = np.append(prior.starts[:-1] + field * len(prior.rows), values.size)
+    matrix = csc_array(
+        (values.ravel(), rows.ravel(), starts), (n_fields * prior.n_contrasts, n_fields * n_sites)
+    )
     return matrix, np.repeat(state.hyper[:, MEAN], len(state.points))
 
 
@@ -55,13 +60,11 @@ def log_prior(prior: Prior, state: State, points: np.ndarray) -> np.ndarray:
     matrix, means = contrasts(prior, state)
     fields = points[:, :, : len(prior.settings)].transpose(2, 1, 0).astype(np.float64)
     total = -((matrix @ (fields.reshape(len(means), -1) - means[:, None])) ** 2).sum(axis=0) / 2
-    for field, component, sizes, values in zip(
-        prior.settings, prior.component, prior.component_size, fields, strict=True
-    ):
-        if field["level_kind"] != FLAT and sizes.any():
-            sums = np.zeros((len(sizes), len(points)))
-            np.add.at(sums, component[component >= 0], values[component >= 0])
-            level = (sums[sizes > 0] / sizes[sizes > 0, None] - field["level_centre"]) / field["level_scale"]
-            normal = field["level_kind"] == NORMAL
-            total -= (level**2 / 2 if normal else 2 * np.logaddexp(level / 2, -level / 2)).sum(axis=0)
+    members = prior.component >= 0
+    for field, unit, values in zip(prior.settings, prior.level_unit.T, fields, strict=False):
+        level = np.zeros((len(unit), len(points)))
+        np.add.at(level, prior.component[members], values[members] - field["level_centre"])
+        level *= unit[:, None]
+        logistic = field["level_kind"] == LOGISTIC
+        total -= (2 * np.logaddexp(level / 2, -level / 2) if logistic else level**2 / 2).sum(axis=0)
     return total

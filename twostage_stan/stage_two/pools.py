@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twostage_stan.jit import compiled, inner
-from twostage_stan.stage_two.lanes import LANES
+from twostage_stan.stage_two.lanes import LANES, aligned, padded
 
 NEVER = 1e30  # the energy of padding, and of a candidate with no weight
 
@@ -38,7 +38,7 @@ class Pools(NamedTuple):
 
     chunk_starts: np.ndarray  # (site + 1,)
     chunks: np.ndarray  # float32, flat (chunk, 1 + field, lane)
-    origin: np.ndarray  # (site, field)
+    origin: np.ndarray  # (site, field), padded with zeros
     candidate: np.ndarray  # flat (chunk, lane): each slot's row in `points`
     points: np.ndarray  # float32 (candidate, parameter)
     sizes: np.ndarray  # (site,) 0 for a site without data, which is drawn from its conditional prior
@@ -59,8 +59,8 @@ def arrange(
     chunk_starts = np.concatenate([[0], np.cumsum(-(-sizes // LANES))])
     pools = Pools(
         chunk_starts=chunk_starts,
-        chunks=_aligned(chunk_starts[-1] * (n_fields + 1) * LANES),
-        origin=np.zeros((n_sites, n_fields)),
+        chunks=aligned(chunk_starts[-1] * (n_fields + 1) * LANES, np.float32),
+        origin=aligned((n_sites, padded(n_fields))),
         candidate=np.zeros(chunk_starts[-1] * LANES, np.int64),
         points=points,
         sizes=sizes,
@@ -69,12 +69,6 @@ def arrange(
     )
     _fill(pools, log_weights, firsts, axes)
     return pools
-
-
-def _aligned(size: int) -> np.ndarray:
-    spare = np.zeros(size + LANES, np.float32)
-    skip = -spare.ctypes.data // spare.itemsize % LANES
-    return spare[skip : skip + size]
 
 
 @inner

@@ -7,12 +7,12 @@ import numpy as np
 
 from twostage_stan.model.spatial.structure import Structure
 from twostage_stan.model.spec import Field
+from twostage_stan.stage_two.lanes import padded
 
 LEVELS = FLAT, NORMAL, LOGISTIC = range(3)
 VARIANCES = INVERSE_GAMMA, HALF_NORMAL, EXPONENTIAL = range(3)
 HYPERPARAMETERS = MEAN, VARIANCE, DEPENDENCE = range(3)
 _CODES = {
-    "flat": FLAT,
     "normal": NORMAL,
     "logistic": LOGISTIC,
     "inverse_gamma": INVERSE_GAMMA,
@@ -22,25 +22,26 @@ _CODES = {
 
 _SETTINGS = np.dtype(
     [
-        *((name, np.int64) for name in ("first_contrast", "end_contrast", "table_start", "n_nodes")),
+        *((name, np.int64) for name in ("table_start", "n_nodes")),
         *((name, np.int64) for name in ("has_mean", "level_kind", "variance_kind")),
         *((name, np.float64) for name in ("rank", "first_node", "spacing", "lower", "upper")),
-        *((name, np.float64) for name in ("mean_centre", "mean_sd", "level_centre", "level_scale")),
+        *((name, np.float64) for name in ("mean_centre", "mean_sd", "level_centre")),
         *((name, np.float64) for name in ("variance_a", "variance_b")),
     ]
 )
 
 
 class Prior(NamedTuple):
-    """The fields' `Structure`s end to end: entries and contrasts are numbered across all fields."""
+    """The fields' `Structure`s, on one pattern: an entry that a field lacks is zero in its table."""
 
     settings: np.ndarray  # (field,) records of _SETTINGS
-    starts: np.ndarray  # (field, site + 1)
+    n_contrasts: int
+    starts: np.ndarray  # (site + 1,)
     rows: np.ndarray  # (entry,)
-    tables: np.ndarray  # each distinct structure's values, flattened
+    tables: np.ndarray  # each distinct structure's (node, entry) values, flattened
     node_weights: np.ndarray  # (field, node): log determinant plus the dependence's log prior
-    component: np.ndarray  # (field, site)
-    component_size: np.ndarray  # (field, component)
+    component: np.ndarray  # (site,) the intrinsic fields share one graph
+    level_unit: np.ndarray  # (component, lane): 1 / (sites * scale of the level's prior), or 0 without one
 
 
 class State(NamedTuple):
@@ -50,23 +51,40 @@ class State(NamedTuple):
     hyper: np.ndarray  # (field, HYPERPARAMETERS)
 
 
+def _overlay(
+    structures: Sequence[Structure], n_contrasts: int
+) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """The starts and rows of the union of the structures' patterns, and their tables on it."""
+    if len(structures) == 1:
+        return structures[0].starts, structures[0].rows, [structures[0].values]
+    sites = np.arange(len(structures[0].starts))
+    keys = [np.repeat(sites[:-1], np.diff(s.starts)) * n_contrasts + s.rows for s in structures]
+    union = np.unique(np.concatenate(keys))
+    tables = [np.zeros((len(structure.values), len(union))) for structure in structures]
+    for table, own, structure in zip(tables, keys, structures, strict=True):
+        table[:, np.searchsorted(union, own)] = structure.values
+    return np.searchsorted(union, sites * n_contrasts), union % n_contrasts, tables
+
+
 def pack(fields: Sequence[Field], structures: Sequence[Structure]) -> Prior:
-    distinct = {id(structure): structure.values.ravel() for structure in structures}
-    table_starts = dict(zip(distinct, np.cumsum([0, *map(len, distinct.values())]), strict=False))
-    contrasts = np.cumsum([0, *(structure.n_contrasts for structure in structures)])
-    entries = np.cumsum([0, *(len(structure.rows) for structure in structures)])
-    component = np.stack([structure.component for structure in structures]).astype(np.int64)
+    distinct = {id(structure): structure for structure in structures}
+    n_contrasts = max(1, *(structure.n_contrasts for structure in structures))
+    starts, rows, tables = _overlay(list(distinct.values()), n_contrasts)
+    table_starts = dict(zip(distinct, np.cumsum([0, *(table.size for table in tables)]), strict=False))
+    component = np.max([structure.component for structure in structures], axis=0).astype(np.int64)
+    sizes = np.bincount(component[component >= 0])
 
     settings = np.zeros(len(fields), _SETTINGS)
     node_weights = np.zeros((len(fields), max(len(structure.log_det) for structure in structures)))
+    level_unit = np.zeros((len(sizes), padded(len(fields))))
     for f, (field, structure) in enumerate(zip(fields, structures, strict=True)):
         record = settings[f]
-        record["first_contrast"], record["end_contrast"] = contrasts[f : f + 2]
         record["table_start"], record["n_nodes"] = table_starts[id(structure)], len(structure.log_det)
         record["rank"], record["has_mean"] = structure.rank, structure.has_mean
         record["mean_centre"], record["mean_sd"] = field.mean.parameters
-        record["level_kind"] = _CODES[field.level.name]
-        record["level_centre"], record["level_scale"] = field.level.parameters or (0.0, 1.0)
+        if field.level.parameters and structure.component.max() >= 0:
+            record["level_kind"], record["level_centre"] = _CODES[field.level.name], field.level.parameters[0]
+            level_unit[:, f] = 1 / (sizes * field.level.parameters[1])
         record["variance_kind"] = _CODES[field.variance.name]
         record["variance_a"], record["variance_b"] = (*field.variance.parameters, 0.0)[:2]
         if (dependence := structure.dependence) is not None:
@@ -74,18 +92,16 @@ def pack(fields: Sequence[Field], structures: Sequence[Structure]) -> Prior:
             record["lower"], record["upper"] = dependence.lower, dependence.upper
             node_weights[f, : len(dependence.grid)] = structure.log_det + dependence.log_prior
 
+    flat = [table.ravel() for table in tables]
     return Prior(
         settings=settings,
-        starts=np.stack([s.starts + first for s, first in zip(structures, entries, strict=False)]),
-        rows=np.concatenate([s.rows + first for s, first in zip(structures, contrasts, strict=False)]).astype(
-            np.uint32
-        ),
-        tables=np.concatenate(list(distinct.values())).astype(np.float64, copy=False),
+        n_contrasts=int(n_contrasts),
+        starts=starts.astype(np.int64),
+        rows=rows.astype(np.uint32),
+        tables=(flat[0] if len(flat) == 1 else np.concatenate(flat)).astype(np.float64, copy=False),
         node_weights=node_weights,
         component=component,
-        component_size=np.stack(
-            [np.bincount(row[row >= 0], minlength=max(component.max() + 1, 1)) for row in component]
-        ).astype(np.float64),
+        level_unit=level_unit,
     )
 
 

@@ -9,15 +9,26 @@ from twostage_stan.jit import inner
 from twostage_stan.stage_two.conditionals import (
     Cache,
     accepts,
+    accepts_proposal,
     condition,
     empty_cache,
-    level_log_ratio,
     move,
-    rebuild,
 )
+from twostage_stan.stage_two.factors import rebuild
 from twostage_stan.stage_two.hyper import update_hyperparameters
 from twostage_stan.stage_two.joint import Tether, pull
-from twostage_stan.stage_two.lanes import LANES, exp_of_minus, load, multiply_add, splat, store
+from twostage_stan.stage_two.lanes import (
+    DOUBLE_LANES,
+    LANES,
+    aligned,
+    count_up_to,
+    exp_of_minus,
+    load,
+    root,
+    running_sum,
+    store,
+    zeros_like,
+)
 from twostage_stan.stage_two.pools import Pools, slot_of_rank
 from twostage_stan.stage_two.prior import Prior, State
 
@@ -38,7 +49,8 @@ class _Scratch(NamedTuple):
     scale: np.ndarray  # (field,) energy = pool energy + sum((scale * field + shift)^2)
     shift: np.ndarray
     odds: np.ndarray  # (slot,) against the occupied one
-    lane_odds: np.ndarray  # (lane,)
+    running: np.ndarray  # (slot,) the sum of the odds down its lane, as far as the slot
+    across: np.ndarray  # (lane,) the sum of the odds in this lane and those before it
 
 
 def sweep(
@@ -57,7 +69,7 @@ def sweep(
     By default a visit scores the whole pool and makes an overrelaxed Gibbs move. Otherwise it makes `tries`
     Metropolis steps, each to one random candidate, which suits large pools. One try is the published method.
     """
-    n_sites, n_fields = pools.origin.shape
+    n_sites, n_fields, width = len(pools.sizes), len(prior.settings), pools.origin.shape[1]
     trace = Trace(
         points=np.empty((draws, *state.points.shape), np.float32),
         hyper=np.empty((draws, *state.hyper.shape)),
@@ -65,8 +77,9 @@ def sweep(
         moves=np.zeros(n_sites),
         staying=np.zeros(n_sites),
     )
-    lengths = (n_fields, n_fields, pools.sizes.max() + LANES, LANES)
-    scratch = _Scratch(*(np.zeros(length, np.float32) for length in lengths))
+    slots = pools.sizes.max() + LANES
+    scale, shift, *sums = (aligned(length, np.float32) for length in (width, width, slots, slots, LANES))
+    scratch = _Scratch(scale[:n_fields], shift[:n_fields], *sums)
     tether = tether or Tether.none(n_sites, n_fields)
     _run(prior, state, empty_cache(prior), pools, tether, scratch, trace, thin, tries, rng)
     sweeps = draws * thin
@@ -85,64 +98,51 @@ def _energy(pools: Pools, scratch: _Scratch, site: int, slot: int) -> float:
 
 @inner
 def _score(pools: Pools, scratch: _Scratch, site: int, depth: int) -> None:
-    """The odds of every slot against the occupied one, and their sum in each lane."""
+    """The odds of every slot against the occupied one, and their running sums."""
     chunks, scale, shift = pools.chunks, scratch.scale, scratch.shift
     at = pools.chunk_starts[site] * (len(scale) + 1) * LANES
-    one, baseline = splat(1.0), splat(-_energy(pools, scratch, site, pools.slot[site]))
-    total = splat(0.0)
+    baseline, running = _energy(pools, scratch, site, pools.slot[site]), zeros_like(chunks)
     for chunk in range(depth):
-        energy = multiply_add(load(chunks, at), one, baseline)
+        energy = load(chunks, at)
         for f in range(len(scale)):
             at += LANES
-            distance = multiply_add(load(chunks, at), splat(scale[f]), splat(shift[f]))
-            energy = multiply_add(distance, distance, energy)
+            distance = load(chunks, at) * scale[f] + shift[f]
+            energy = energy + distance * distance
         at += LANES
-        odds = exp_of_minus(energy)
+        odds = exp_of_minus(energy - baseline)
+        running = running + odds
         store(scratch.odds, chunk * LANES, odds)
-        total = multiply_add(odds, one, total)
-    store(scratch.lane_odds, 0, total)
+        store(scratch.running, chunk * LANES, running)
+    store(scratch.across, 0, running_sum(running))
 
 
 @inner
-def _reflect(
-    scratch: _Scratch, slot: int, depth: int, refresh: float, rng: np.random.Generator
-) -> tuple[int, float]:
-    """The slot at the opposite quantile of the conditional distribution, and the total odds.
+def _reflect(scratch: _Scratch, slot: int, depth: int, refresh: float, first: float, second: float) -> int:
+    """The slot at the opposite quantile of the conditional distribution, given two uniform numbers.
 
     u -> 1 - u + jitter (mod 1) is reversible for uniform u, so the conditional is kept. Along the axis
     that orders the pool this is overrelaxation: a field drifts steadily where Gibbs would diffuse.
     """
-    odds, lane_odds = scratch.odds, scratch.lane_odds
-    lane = slot % LANES
-    total = below = 0.0
-    for other in range(LANES):
-        total += lane_odds[other]
-        below += lane_odds[other] * (other < lane)
-    for chunk in range(slot // LANES):
-        below += odds[chunk * LANES + lane]
-    quantile = 1 - (below + rng.random() * odds[slot]) / total + _JITTER * (rng.random() - 0.5)
-    if rng.random() < refresh:
-        quantile = rng.random()
-    target = (quantile - math.floor(quantile)) * total
+    odds, running, across = scratch.odds, scratch.running, scratch.across
+    lane, total = slot % LANES, across[LANES - 1]
+    below = (across[lane - 1] if lane else 0.0) + running[slot] - first * odds[slot]
+    target = total * (1 + _JITTER * ((second - refresh) / (1 - refresh) - 0.5)) - below
+    target += total * ((target < 0) - (target >= total))
+    target = total * first if second < refresh else target
 
-    lane, running, passed = 0, 0.0, 0.0
-    for other in range(LANES - 1):
-        running += lane_odds[other]
-        lane += running <= target
-        passed = running if running <= target else passed
+    lane = min(count_up_to(load(across, 0), target), LANES - 1)
+    target -= across[lane - 1] if lane else 0.0
     chunk = 0
     for earlier in range(depth - 1):
-        passed += odds[earlier * LANES + lane]
-        chunk += passed <= target
+        chunk += running[np.uint64(earlier * LANES + lane)] <= target
     chosen = chunk * LANES + lane
     # Rounding can step past a lane's last real candidate.
-    return (chosen if odds[chosen] > 1e-20 else slot), total
+    return chosen if odds[chosen] > 1e-20 else slot
 
 
 @inner
 def _visit(
     prior: Prior,
-    state: State,
     cache: Cache,
     pools: Pools,
     tether: Tether,
@@ -155,28 +155,26 @@ def _visit(
 ) -> None:
     n_fields, base, slot = len(prior.settings), pools.chunk_starts[site], pools.slot[site]
     depth = pools.chunk_starts[site + 1] - base
-    for f in range(n_fields):
-        scale = math.sqrt(cache.precision[f] / 2)
-        scratch.scale[f] = scale
-        scratch.shift[f] = scale * (pools.origin[site, f] - cache.centre[f])
+    first, second, uniform = rng.random(), rng.random(), rng.random()
+    for lane in range(0, n_fields, DOUBLE_LANES):
+        scale = root(load(cache.precision, lane) * 0.5)
+        store(scratch.scale, lane, scale)
+        store(scratch.shift, lane, scale * (load(pools.origin, (site, lane)) - load(cache.centre, lane)))
     if tries == SCAN:
         _score(pools, scratch, site, depth)
-        chosen, total = _reflect(scratch, slot, depth, pools.refresh[site], rng)
-        log_ratio = 0.0
+        chosen = _reflect(scratch, slot, depth, pools.refresh[site], first, second)
         if tally:
-            trace.staying[site] += 1 / total
+            share = 1 / scratch.across[LANES - 1]
+            trace.staying[site] += share
             for chunk in range(depth):
                 at = (base + chunk) * LANES
-                share = multiply_add(
-                    load(scratch.odds, chunk * LANES), splat(1 / total), load(trace.visits, at)
-                )
-                store(trace.visits, at, share)
+                store(trace.visits, at, load(trace.visits, at) + load(scratch.odds, chunk * LANES) * share)
     else:
-        chosen, energy, log_ratio = slot, _energy(pools, scratch, site, slot), 0.0
+        chosen, energy = slot, _energy(pools, scratch, site, slot)
         for _ in range(tries):
             other = slot_of_rank(int(rng.random() * pools.sizes[site]), depth)
             other_energy = _energy(pools, scratch, site, other)
-            if accepts(energy - other_energy, rng):
+            if accepts(energy - other_energy, rng.random()):
                 chosen, energy = other, other_energy
         trace.visits[base * LANES + slot] += 1
     if chosen == slot:
@@ -184,10 +182,9 @@ def _visit(
     at = (base + chosen // LANES) * (n_fields + 1) * LANES + chosen % LANES
     for f in range(n_fields):
         cache.proposal[f] = pools.origin[site, f] + pools.chunks[at + (f + 1) * LANES]
-    log_ratio += level_log_ratio(prior, state, cache, site) + pull(tether, state, cache, site, False)
-    if accepts(log_ratio, rng):
-        pull(tether, state, cache, site, True)
-        move(prior, state, cache, site)
+    if accepts_proposal(prior, cache, site, pull(tether, cache, site, False), uniform):
+        pull(tether, cache, site, True)
+        move(prior, cache, site)
         pools.slot[site] = chosen
         trace.moves[site] += 1
 
@@ -211,16 +208,14 @@ def _run(
         keep, draw = (count + 1) % thin == 0, count // thin
         update_hyperparameters(prior, state, cache, count, rng)
         for site in range(n_sites):
-            condition(prior, state, cache, site)
+            condition(prior, cache, site)
             if pools.sizes[site] > 0:
-                _visit(
-                    prior, state, cache, pools, tether, scratch, trace, site, tries, count % _TALLY == 0, rng
-                )
+                _visit(prior, cache, pools, tether, scratch, trace, site, tries, count % _TALLY == 0, rng)
                 continue
             for f in range(len(prior.settings)):
                 cache.proposal[f] = cache.centre[f] + rng.standard_normal() / math.sqrt(cache.precision[f])
-            if accepts(level_log_ratio(prior, state, cache, site), rng):
-                move(prior, state, cache, site)
+            if accepts_proposal(prior, cache, site, 0.0, rng.random()):
+                move(prior, cache, site)
                 trace.moves[site] += 1
         if not keep:
             continue
@@ -229,6 +224,9 @@ def _run(
                 row = pools.candidate[pools.chunk_starts[site] * LANES + pools.slot[site]]
                 for j in range(n_parameters):
                     state.points[site, j] = pools.points[row, j]
+            else:
+                for f in range(len(prior.settings)):
+                    state.points[site, f] = cache.fields[site, f]
             for j in range(n_parameters):
                 trace.points[draw, site, j] = state.points[site, j]
         for f in range(len(prior.settings)):

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-STENCIL = 6  # values between grid nodes come from Lagrange interpolation through this many
+STENCIL = 6  # values between grid nodes come from Lagrange interpolation through this many, a multiple of 3
 
 
 @dataclass(frozen=True)
