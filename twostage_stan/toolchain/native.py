@@ -16,6 +16,7 @@ from twostage_stan.toolchain.program import Program, StanError
 from twostage_stan.toolchain.stanc import file_stem, stanc_flags, translate
 
 _DRIVER = Path(__file__).with_name("driver")
+_PRELUDE = ("prelude.hpp", "memory.hpp", "vector_math.hpp")
 _HEADERS = "unchecked.hpp"
 _UNITS = {
     "services.cpp": ("services.hpp", "settings.hpp"),
@@ -78,7 +79,7 @@ class NativeToolchain:
     def _entry(self, kind: str, *key: object) -> Path:
         compiler = self._compiler()
         machine = (compiler[1:], compiler_version(compiler), processor())
-        return entry(kind, self.source.sha256, machine, _FLAGS, _read("prelude.hpp"), *key)
+        return entry(kind, self.source.sha256, machine, _FLAGS, [_read(name) for name in _PRELUDE], *key)
 
     def _compile(self, arguments: Iterable[object], folder: Path, what: str) -> None:
         command = [*self._compiler(), *_FLAGS, "-I", self.home / "include", *arguments]
@@ -120,7 +121,7 @@ class NativeToolchain:
             return _DRIVER / _HEADERS
 
         def build(folder: Path) -> None:
-            for name in ("prelude.hpp", _HEADERS):
+            for name in (*_PRELUDE, _HEADERS):
                 shutil.copy(_DRIVER / name, folder)
             self._compile([*_options(program), "-x", "c++-header", _HEADERS], folder, "Stan's headers")
 

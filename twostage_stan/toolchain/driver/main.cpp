@@ -22,19 +22,9 @@
 stan::model::model_base& new_model(stan::io::var_context& data, unsigned seed, std::ostream* messages);
 
 #ifdef __AVX__
-// Blocks start on a 64-byte boundary (prelude.hpp says why). The byte before a block holds its
-// distance from what malloc gave, which is several times quicker than aligned_alloc.
-void* operator new(size_t size) {
-  auto* raw = static_cast<unsigned char*>(size < SIZE_MAX - 64 ? std::malloc(size + 64) : nullptr);
-  if (!raw) throw std::bad_alloc();
-  const unsigned char shift = 64 - reinterpret_cast<uintptr_t>(raw) % 64;
-  raw[shift - 1] = shift;
-  return raw + shift;
-}
-
-__attribute__((noinline)) void operator delete(void* block) noexcept {
-  if (auto* start = static_cast<unsigned char*>(block)) std::free(start - start[-1]);
-}
+// Blocks start on a 64-byte boundary; prelude.hpp says why.
+void* operator new(size_t size) { return driver::memory::take(size); }
+__attribute__((noinline)) void operator delete(void* block) noexcept { driver::memory::give_back(block); }
 #endif
 
 namespace driver {

@@ -2,8 +2,8 @@
 //
 // Eigen handles the elements before a vector boundary one by one, so its rounding depends on an
 // array's address modulo 64. Equal seeds give equal draws only if that offset does not depend on
-// earlier allocations, such as file names. So Stan's arena starts on a boundary; main.cpp does the
-// same for operator new.
+// earlier allocations, such as file names. So Eigen's arrays and Stan's arena start on a boundary;
+// main.cpp does the same for operator new.
 #ifndef TWOSTAGE_PRELUDE_HPP
 #define TWOSTAGE_PRELUDE_HPP
 
@@ -15,6 +15,9 @@
 #include <sstream>
 #include <stdexcept>
 #include <vector>
+
+#include "memory.hpp"
+#include "vector_math.hpp"
 
 #include <stan/math/prim/meta.hpp>
 
