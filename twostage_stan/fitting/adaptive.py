@@ -9,7 +9,7 @@ import numpy as np
 
 from twostage_stan.fitting.archive import merge, newest
 from twostage_stan.fitting.checkpoints import Arrays
-from twostage_stan.fitting.estimates import name_hyperparameters
+from twostage_stan.fitting.estimates import estimate_across_pools, name_hyperparameters
 from twostage_stan.fitting.lag import measure_lag
 from twostage_stan.fitting.mixing import pareto_k, variance_across_pools
 from twostage_stan.fitting.modes import Modes, find_modes
@@ -126,9 +126,11 @@ class _Rounds:
 
     def _judge(self, kept: Round, block: int) -> Outcome:
         problem, variance = self.problem, partial(variance_across_pools, block=block)
-        outcome = judge(
-            problem, kept.points, name_hyperparameters(problem, kept.hyper), variance, self.settings.ess
+        hyper, sites = (
+            name_hyperparameters(problem, kept.hyper),
+            estimate_across_pools(problem, kept.points, block),
         )
+        outcome = judge(problem, kept.points, hyper, variance, self.settings.ess, sites)
         outcome.findings += drift(problem, outcome, variance, block)
         return outcome
 

@@ -1,12 +1,13 @@
 """Posterior moments with their Monte Carlo error, for the sites' parameters and the map-wide ones."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from twostage_stan.fitting.mixing import r_hat
+from twostage_stan.fitting.mixing import pool_variances, r_hat, shared_across_sites
 from twostage_stan.fitting.problem import Problem
 from twostage_stan.stage_two.prior import DEPENDENCE, MEAN, VARIANCE
 
@@ -53,12 +54,19 @@ def estimate_sites(
         return estimate(draws.reshape(*draws.shape[:2], -1), variance_of_mean, converged=converged)
 
     parts = problem.in_threads(chunk, site_chunks(points))
-    estimates = Estimates._make(
-        np.concatenate(values).reshape(points.shape[2:]) for values in zip(*parts, strict=True)
-    )
+    joined = (np.concatenate(values, axis=-1) for values in zip(*parts, strict=True))
+    estimates = Estimates._make(values.reshape(*values.shape[:-1], *points.shape[2:]) for values in joined)
     for values in estimates:
-        values[problem.n_rows == 0, problem.n_fields :] = np.nan
+        values[..., problem.n_rows == 0, problem.n_fields :] = np.nan
     return estimates
+
+
+def estimate_across_pools(
+    problem: Problem, points: np.ndarray, block: int, *, converged: bool = True
+) -> Estimates:
+    """`estimate_sites`, when each `block` consecutive draws share a pool."""
+    sites = estimate_sites(problem, points, partial(pool_variances, block=block), converged=converged)
+    return sites._replace(mcse=np.sqrt(shared_across_sites(sites.mcse**2)))
 
 
 def name_hyperparameters(problem: Problem, hyper: np.ndarray) -> dict[str, np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from twostage_stan.fitting.estimates import (
     estimate,
-    estimate_sites,
+    estimate_across_pools,
     name_hyperparameters,
     stacked,
     with_averages,
@@ -29,7 +29,7 @@ class Lag(NamedTuple):
 
 def measure_lag(problem: Problem, kept: Round, last: Round, block: int, wanted: int) -> Lag:
     variance = partial(variance_across_pools, block=block)
-    sites = estimate_sites(problem, kept.points, variance, converged=False)
+    sites = estimate_across_pools(problem, kept.points, block, converged=False)
     overall_draws = stacked(with_averages(problem, kept.points, name_hyperparameters(problem, kept.hyper)))
     overall = estimate(overall_draws, variance, converged=False).ess
     scores = np.concatenate([np.nan_to_num(sites.ess, nan=np.inf).ravel(), overall / OVERALL_SHARE])

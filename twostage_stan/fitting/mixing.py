@@ -5,6 +5,8 @@ from scipy.special import ndtri
 
 from twostage_stan.jit import compiled
 
+_CHANCE = 2.5  # noise makes a variance this many times too large at about one site in thirty
+
 
 @compiled
 def _geyer(series: np.ndarray) -> np.ndarray:
@@ -61,6 +63,26 @@ def variance_across_pools(draws: np.ndarray, block: int) -> np.ndarray:
     """
     within = variance_of_mean(draws)
     return np.maximum(within, variance_of_mean(block_means(draws, block))) if block > 1 else within
+
+
+def pool_variances(draws: np.ndarray, block: int) -> np.ndarray:
+    """Three views of the variance of the mean: by the draws, by independent pools, and by a chain of pools."""
+    means = block_means(draws, block)
+    independent = means.var(axis=(0, 1), ddof=1) / (means.shape[0] * means.shape[1])
+    return np.stack([variance_of_mean(draws), independent, variance_of_mean(means)])
+
+
+def shared_across_sites(variances: np.ndarray) -> np.ndarray:
+    """One variance from `pool_variances`, shaped (3, site, parameter).
+
+    Only the third view is unbiased, but with tens of pools it is five times too large at one site in a
+    thousand, and too small at others. So the steadier views are scaled to agree with it on average over
+    the sites, and a site's own figure counts where it is far above that.
+    """
+    by_draws, independent, chained = variances
+    steady = (by_draws + independent) / 2
+    excess = np.nanmean(chained / (steady + 1e-300), axis=0)
+    return np.maximum.reduce([by_draws, excess * steady, chained / _CHANCE])
 
 
 def pool_share(draws: np.ndarray, block: int) -> float:

@@ -17,12 +17,13 @@ from twostage_stan.stage_one.candidates import MAX_SIZE
 from twostage_stan.stage_one.proposal import Proposal, Roles, from_gaussian, learn
 from twostage_stan.stage_two.pools import Overrelaxation
 
-CHOICES = 20  # candidates that a visit should effectively choose among
+CHOICES = 14  # candidates that a visit should effectively choose among
 _LEAST_SIZE, _FIRST_CEILING = 32, 512
 _MOST_CANDIDATES = 12_000_000  # in one chain's pools
-_SWEEP_SHARE = 0.5  # the cost of sweeping candidates over that of drawing them, until a better one is known
-_LEAST_SWEEPS, _MOST_SWEEPS = 32, 4096
-_LEAST_STEP_SECONDS = 0.2
+_SWEEP_SHARE = 0.7  # the cost of sweeping candidates over that of drawing them, until a better one is known
+_LEAST_SWEEPS, _MOST_SWEEPS = 32, 16_384
+_LEAST_STEP_SECONDS = 0.1
+_LEAST_ROUND_SECONDS = 3.0  # more pools show rarer troubles, so a cheap panel gets more
 _CALL_SECONDS = 0.008
 _LEARNING_DRAWS = 2048
 
@@ -38,11 +39,12 @@ class Costs:
 
     @classmethod
     def of(cls, problem: Problem) -> "Costs":
+        n_dependences = sum(structure.dependence is not None for structure in problem.structures)
         return cls(
             candidate=1e-9 * np.asarray(FAMILIES[problem.model.family].cost(problem.n_rows)),
             call=_CALL_SECONDS + 6e-7 * problem.n_rows.sum(),
-            sweep=1e-9 * (250 * problem.n_sites + 1.5 * len(problem.prior.rows) * problem.n_fields),
-            scan=1e-9 * 0.2 * (problem.n_fields + 1),
+            sweep=1e-9 * (120 * problem.n_sites + (1 + n_dependences) * len(problem.prior.rows)),
+            scan=1e-9 * 0.15 * (problem.n_fields + 1),
         )
 
 
@@ -72,7 +74,7 @@ class Tuner:
             _LEAST_STEP_SECONDS / (settings.chains * self.costs.candidate.sum()), _LEAST_SIZE, 256
         )
         # Draws beyond a few times the ESS wanted add little precision, and on large maps much memory.
-        self.kept_draws = max(512, settings.ess * (5 if start["mean"].size < 30_000 else 3))
+        self.kept_draws = max(512, settings.ess * (10 if start["mean"].size < 4000 else 5))
         # Until a full round has shown what is wrong, huge pools may be the wrong cure.
         self._ceiling = _FIRST_CEILING
         self.reset()
@@ -107,7 +109,7 @@ class Tuner:
 
         wanted = CHOICES * self.boost * (0.35 if self.modes is not None else 1)
         growth = np.clip(
-            (wanted - 1) / np.maximum(last.usage.choices - 1, 1e-9), 0.5, np.clip(self.boost, 4, 16)
+            (wanted - 1) / np.maximum(last.usage.choices - 1, 1e-9), 0.5, np.clip(self.boost, 2, 16)
         )
         self.sizes = self._allowed(last.usage.candidates / last.usage.pools * growth)
 
@@ -137,7 +139,7 @@ class Tuner:
             drawing += 2 * (costs.call / chains + (2 * len(self.modes.noise) + 1) * costs.candidate.sum())
         sweep = costs.sweep + costs.scan * self.sizes.sum()
         sweeps = np.clip(self.sweep_share * drawing / sweep, _LEAST_SWEEPS, _MOST_SWEEPS)
-        thin = math.ceil(sweeps / draws)
+        thin = 2 * int(sweeps / draws / 2) + 1  # odd, or pairs of reflections would undo each other
         return Plan(
             number=number,
             proposal=self.proposal,
@@ -155,7 +157,7 @@ class Tuner:
         chains = self.settings.chains
         seconds = self.plan(number, 1, 1).seconds
         pools = max(
-            np.clip(1.5 * chains / seconds, 32, 96) * self.settings.ess / 400,
+            np.clip(_LEAST_ROUND_SECONDS * chains / seconds, 32, 96) * self.settings.ess / 400,
             16 + min(16, self.settings.ess / 25),
         )
         steps = max(math.ceil(pools / chains), least_steps, 4)

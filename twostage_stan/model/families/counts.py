@@ -43,8 +43,8 @@ def _start(model: Model, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     return guess.with_extras(*extras[: len(model.extras)])
 
 
-POISSON = Family("poisson", "count", "tanh", _defaults, _start, row_cost=4)
-NEGBIN = Family("negbin", "count", "tanh", partial(_defaults, extras=(_DISPERSION,)), _start, row_cost=6)
+POISSON = Family("poisson", "count", "tanh", _defaults, _start, row_cost=3)
+NEGBIN = Family("negbin", "count", "tanh", partial(_defaults, extras=(_DISPERSION,)), _start, row_cost=5)
 ZINB = Family(
-    "zinb", "count", "tanh", partial(_defaults, extras=(_DISPERSION, _ZERO_INFLATION)), _start, row_cost=8
+    "zinb", "count", "tanh", partial(_defaults, extras=(_DISPERSION, _ZERO_INFLATION)), _start, row_cost=6
 )

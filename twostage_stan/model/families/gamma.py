@@ -47,4 +47,4 @@ def _warnings(model: Model, panel: Panel, means: np.ndarray) -> list[str]:
     ]
 
 
-GAMMA = Family("gamma", "positive", "tanh", _defaults, _start, row_cost=5, warnings=_warnings)
+GAMMA = Family("gamma", "positive", "tanh", _defaults, _start, row_cost=4, warnings=_warnings)

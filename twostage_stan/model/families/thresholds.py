@@ -54,5 +54,5 @@ def _start(model: Model, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-PROBIT = Family("probit", "binary", "inv_logit", _probit_defaults, _start, row_cost=230, latent=True)
-ORDINAL = Family("ordinal", "ordinal", "inv_logit", _ordinal_defaults, _start, row_cost=700, latent=True)
+PROBIT = Family("probit", "binary", "inv_logit", _probit_defaults, _start, row_cost=170, latent=True)
+ORDINAL = Family("ordinal", "ordinal", "inv_logit", _ordinal_defaults, _start, row_cost=500, latent=True)
