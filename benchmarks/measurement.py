@@ -86,16 +86,20 @@ def _nuts(job: Job, request: Request) -> tuple[Record, pd.DataFrame]:
     }, summary.reset_index()
 
 
-def _compile(job: Job, sampler: str, scratch: Path) -> None:
-    """Fill Stan's and numba's caches, so that neither compiler is measured."""
-    if sampler not in METHODS:
-        return
-    executable(METHODS[sampler].program(job.model))
-    key = (sampler, job.model.family, str(job.spatial))
-    if sampler not in NUTS and key not in _primed:
+def _rehearse(job: Job, sampler: str, scratch: Path) -> None:
+    """Fit a tiny panel, so that code is compiled and loaded before the clock starts, as the baselines' is."""
+    if sampler in METHODS and sampler not in NUTS:
         lengths = {"chains": 2, "ess": 10} | ({"warmup": 50, "draws": 50} if sampler == "paper" else {})
-        tiny = simulated_job(simulated_lattice(*key[1:], 6, 30, 1, seed=1))
-        _fit(tiny, Request(sampler, 1, 1, lengths), scratch / "tiny")
+        tiny = simulated_job(simulated_lattice(job.model.family, str(job.spatial), 6, 30, 1, seed=1))
+        _fit(tiny, Request(sampler, 1, 1, lengths), scratch)
+
+
+def _compile(job: Job, sampler: str, scratch: Path) -> None:
+    """Fill Stan's and numba's caches, so that no compiler's memory is measured."""
+    key = (sampler, job.model.family, str(job.spatial))
+    if sampler in METHODS and key not in _primed:
+        executable(METHODS[sampler].program(job.model))
+        _rehearse(job, sampler, scratch / "primer")
         _primed.add(key)
 
 
@@ -119,6 +123,7 @@ def measure(job: Job, request: Request) -> tuple[Record, pd.DataFrame]:
 def _carry_out(folder: Path) -> None:
     task = json.loads((folder / "task.json").read_text())
     job, request = job_of(dataset=load_dataset(folder), **task["model"]), Request(**task["request"])
+    _rehearse(job, request.sampler, folder / "rehearsal")
     result, summary = _nuts(job, request) if request.sampler in NUTS else _fit(job, request, folder / "run")
     result["summary"] = summary[["site", "parameter", "mean", "ess"]].to_dict("list")
     (folder / "result.json").write_text(json.dumps(result))
