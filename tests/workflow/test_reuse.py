@@ -89,3 +89,10 @@ def test_the_commands_keep_the_old_run_and_its_precision(old, tmp_path, capsys):
         60,
         {"sd": "exponential(1)"},
     )
+
+
+def test_words_that_a_reuse_cannot_take_are_refused(old):
+    with pytest.raises(twostage_stan.InputError, match="must be a mapping"):
+        twostage_stan.refit(old, priors="half_normal(1)")
+    with pytest.raises(twostage_stan.InputError, match="stays as it is"):
+        twostage_stan.update(old, FRAME, spatial="leroux")

@@ -66,7 +66,7 @@ def variance_across_pools(draws: np.ndarray, block: int) -> np.ndarray:
 
 
 def pool_variances(draws: np.ndarray, block: int) -> np.ndarray:
-    """Three views of the variance of the mean: by the draws, by independent pools, and by a chain of pools."""
+    """The variance of the mean in three views: of the draws, of independent pools, of a chain of pools."""
     means = block_means(draws, block)
     independent = means.var(axis=(0, 1), ddof=1) / (means.shape[0] * means.shape[1])
     return np.stack([variance_of_mean(draws), independent, variance_of_mean(means)])

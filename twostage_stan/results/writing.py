@@ -12,13 +12,12 @@ from twostage_stan.inputs.dataset import Dataset
 from twostage_stan.model import Model
 from twostage_stan.results import folder as layout
 from twostage_stan.results.netcdf import write_posterior
-from twostage_stan.results.tables import (
-    by_site,
+from twostage_stan.results.summaries import (
     diagnostics_table,
     hyperparameter_table,
     summary_table,
-    write_table,
 )
+from twostage_stan.results.tables import by_site, write_table
 
 
 def _coverage(model: Model, summary: pd.DataFrame, truth: np.ndarray) -> float:

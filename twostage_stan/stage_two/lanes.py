@@ -19,6 +19,7 @@ intrinsic: Any = extending.intrinsic  # whose type hints count the typing contex
 
 LANES, DOUBLE_LANES = 16, 8
 EXP_LIMIT = 75.0  # a pool of exp(75)s still sums to a finite float32
+_INLINED: Any = {"forceinline": True, "_nrt": False}
 _FUSED = ("contract",)
 _INDEX = ir.IntType(32)
 
@@ -30,7 +31,7 @@ def padded(n_doubles: int) -> int:
 def aligned(shape: int | tuple[int, ...], dtype: type = np.float64) -> np.ndarray:
     """Zeros that start on a 64-byte boundary."""
     size = int(np.prod(shape))
-    spare = np.zeros(size + LANES, dtype)
+    spare: np.ndarray = np.zeros(size + LANES, dtype)
     skip = -spare.ctypes.data % 64 // spare.itemsize
     return spare[skip : skip + size].reshape(shape)
 
@@ -67,8 +68,8 @@ def _as_vector(context: Any, builder: Any, value: Any, given: Any, vector: _Vect
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, count: int) -> Any:
     array, index = signature.args[:2]
     parts = [(arguments[1], index)]
-    if isinstance(index, types.BaseTuple):
-        parts = list(zip(cgutils.unpack_tuple(builder, arguments[1]), index, strict=True))
+    if isinstance(index, types.Tuple | types.UniTuple):
+        parts = list(zip(cgutils.unpack_tuple(builder, arguments[1]), index.types, strict=True))
     indices = [context.cast(builder, value, kind, types.intp) for value, kind in parts]
     struct = context.make_array(array)(context, builder, arguments[0])
     first = cgutils.get_item_pointer(context, builder, array, struct, indices)
@@ -126,7 +127,7 @@ def _define(symbol: Any, instruction: str) -> None:
 
         return vector(left, right), generate
 
-    @overload(symbol, jit_options={"forceinline": True, "_nrt": False})
+    @overload(symbol, jit_options=_INLINED)
     def choose(left: Any, right: Any) -> Any:
         def implementation(left: Any, right: Any) -> Any:
             return apply(left, right)

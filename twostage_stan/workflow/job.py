@@ -53,6 +53,13 @@ def split_options(options: Mapping[str, Any]) -> tuple[DataOptions, Settings]:
     return DataOptions(**data), Settings(**settings)
 
 
+def refuse_wrong_types(spatial: object, priors: object) -> None:
+    if not isinstance(priors, Mapping | None):
+        raise InputError(f'priors must be a mapping, such as {{"sd": "half_normal(1)"}}, not {priors!r}.')
+    if not isinstance(spatial, str | Mapping | None):
+        raise InputError(f'spatial must be a name such as "icar", or map fields to names, not {spatial!r}.')
+
+
 def needs_of(spatial: Spatial) -> frozenset[str]:
     names = [spatial] if isinstance(spatial, str) else spatial.values()
     return frozenset(filter(None, (SPATIAL[resolve_name(name, 1)].needs for name in names)))
@@ -86,10 +93,7 @@ def prepare(
     site_model: str | os.PathLike[str] | None = None,
     vary: str | Sequence[str] | None = None,
 ) -> Job:
-    if not isinstance(priors, Mapping | None):
-        raise InputError(f'priors must be a mapping, such as {{"sd": "half_normal(1)"}}, not {priors!r}.')
-    if not isinstance(spatial, str | Mapping | None):
-        raise InputError(f'spatial must be a name such as "icar", or map fields to names, not {spatial!r}.')
+    refuse_wrong_types(spatial, priors)
     truth, priors, own = None, dict(priors or {}), None
     if site_model is not None:
         for flag, given in {"--family": family, "--case": case, "--no-lag": not lag}.items():

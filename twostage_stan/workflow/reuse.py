@@ -16,7 +16,7 @@ from twostage_stan.model.spatial import SPATIAL
 from twostage_stan.results.run import Run
 from twostage_stan.results.saved import SavedRun
 from twostage_stan.terminal import reporter
-from twostage_stan.workflow.job import Job, Spatial, needs_of, split_options
+from twostage_stan.workflow.job import Job, Spatial, needs_of, refuse_wrong_types, split_options
 from twostage_stan.workflow.running import Destination, run_job
 from twostage_stan.workflow.vocabulary import MAP_OPTIONS, REUSE_SETTINGS
 
@@ -46,8 +46,9 @@ def _continue(
     command: str,
     run: str | os.PathLike[str],
     change: Callable[[Dataset, DataOptions, frozenset[str]], Dataset],
-    spatial: Spatial | None = None,
-    priors: Mapping[str, str] | None = None,
+    spatial: Spatial | None,
+    priors: Mapping[str, str] | None,
+    /,
     *,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
@@ -58,6 +59,7 @@ def _continue(
     progress: bool = True,
     **options: Any,
 ) -> Run:
+    refuse_wrong_types(spatial, priors)
     saved = SavedRun(run)
     record, old = saved.record, saved.model
     folder = None if out is None else Path(out).expanduser()
@@ -142,5 +144,7 @@ def update(run: str | os.PathLike[str], data: Any, **options: Any) -> Run:
         "update",
         run,
         lambda dataset, given, needs: extend_dataset(dataset, data, given, needs=needs),
+        None,
+        None,
         **options,
     )
