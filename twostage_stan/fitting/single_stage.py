@@ -26,6 +26,7 @@ _STATS = {
 }
 MAX_TREE_DEPTH = 10
 _WIDEST_START = 0.5  # neighbours pin a site down even where its own data does not
+_FUNNEL_ACCEPTANCE = 0.98  # short steps, for where a prior lets a field's sd approach zero
 _DIGITS = 9  # far below Monte Carlo error, and half the output of exact doubles
 
 
@@ -85,6 +86,8 @@ def run_single_stage(
         "refresh": max((warmup + draws) // 500, 1),
         "sig_figs": _DIGITS,
     }
+    if not all(group.conjugate for group in field_groups(model)):
+        common["adapt_delta"] = _FUNNEL_ACCEPTANCE
     checkpoints = checkpoints or Checkpoints()
     results = [checkpoints.recall(f"chain-{chain}") or {} for chain in range(chains)]
     due = [chain for chain in range(chains) if not results[chain]]
