@@ -42,3 +42,15 @@ def test_r_hat_matches_arviz():
 def test_pareto_k_recovers_the_tail(shape):
     weights = stats.genpareto(shape).rvs((300, 128), random_state=6)
     assert mixing.pareto_k(weights).mean() == pytest.approx((127 * shape + 5) / 137, abs=0.03)
+
+
+def test_sharing_across_sites_is_unbiased_and_steadier_but_shows_a_bad_site():
+    rng, pool_sd = np.random.default_rng(7), np.append(np.full(2999, 0.15), 1.0)
+    draws = autoregressive(0.0, (4, 8 * 32, 3000), 8)
+    draws += np.repeat(rng.normal(0, pool_sd, (4, 8, 3000)), 32, axis=1)
+    exact = 1 / draws[..., 0].size + pool_sd**2 / 32
+    own = mixing.variance_across_pools(draws, 32) / exact
+    shared = mixing.shared_across_sites(mixing.pool_variances(draws, 32)[..., None])[:, 0] / exact
+    assert 0.95 < shared.mean() < 1.35
+    assert own.min() < shared.min() < shared.max() < own.max()
+    assert shared[-1] > 0.5

@@ -10,7 +10,7 @@ from twostage_stan.fitting.settings import Settings
 from twostage_stan.inputs.dataset import Panel
 from twostage_stan.model import FAMILIES, Model
 
-_CANDIDATES_PER_EFFECTIVE_DRAW = (20, 200)  # at an easy site and at a hard one, sweeps included
+_CANDIDATES_PER_EFFECTIVE_DRAW = (8, 100)  # at an easy site and at a hard one, sweeps included
 
 
 class Effort(NamedTuple):
@@ -27,7 +27,7 @@ def expected_effort(model: Model, panel: Panel, settings: Settings) -> Effort:
         return Effort(None, 4e8 + 24.0 * values * 15 * settings.ess)
     seconds = 1e-9 * settings.ess * float(np.sum(FAMILIES[model.family].cost(panel.observed.sum(axis=1))))
     low, high = (3 + seconds * candidates for candidates in _CANDIDATES_PER_EFFECTIVE_DRAW)
-    return Effort((low, high), 4e8 + min(1.5e9, 4e4 * values) + 4.0 * values * 12 * settings.ess)
+    return Effort((low, high), 4e8 + min(1.5e9, 4e4 * values) + 4.0 * values * 20 * settings.ess)
 
 
 def refuse_if_too_large(effort: Effort) -> None:
