@@ -121,10 +121,11 @@ def initial_values(
         values = points[:, group.columns or (n_terms,)]
         starts = {"mean": values.mean(axis=0), "sd": values.std(axis=0) + 1e-3}
         if role := group.spatial.dependence_name:
-            # A decay's bounds are orders of magnitude apart, and it is seldom near the upper one.
+            # A decay's bounds are orders of magnitude apart. It starts high, since the starting fields are
+            # rough: from a low one, a smooth kernel would explain them by its nugget and stay there.
             low, high = np.array([hyperpriors(field)[role].parameters for field in group.fields]).T
             floor = np.where(low > 0, low, high / 10)
-            starts[role] = floor * (high / floor) ** rng.uniform(0.2, 0.6, len(low))
+            starts[role] = floor * (high / floor) ** rng.uniform(0.6, 0.8, len(low))
         for role in starts.keys() & group.priors.keys():
             inits[f"{group.name}_{role}"] = starts[role] if group.columns else starts[role][0]
     return inits

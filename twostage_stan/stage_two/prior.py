@@ -24,7 +24,7 @@ _SETTINGS = np.dtype(
     [
         *((name, np.int64) for name in ("table_start", "n_nodes")),
         *((name, np.int64) for name in ("has_mean", "level_kind", "variance_kind")),
-        *((name, np.float64) for name in ("rank", "first_node", "spacing", "lower", "upper")),
+        *((name, np.float64) for name in ("rank", "first_node", "spacing", "lower", "upper", "start")),
         *((name, np.float64) for name in ("mean_centre", "mean_sd", "level_centre")),
         *((name, np.float64) for name in ("variance_a", "variance_b")),
     ]
@@ -90,6 +90,7 @@ def pack(fields: Sequence[Field], structures: Sequence[Structure]) -> Prior:
         if (dependence := structure.dependence) is not None:
             record["first_node"], record["spacing"] = dependence.grid[0], np.diff(dependence.grid).mean()
             record["lower"], record["upper"] = dependence.lower, dependence.upper
+            record["start"] = dependence.start
             node_weights[f, : len(dependence.grid)] = structure.log_det + dependence.log_prior
 
     flat = [table.ravel() for table in tables]
@@ -112,5 +113,5 @@ def initial_state(prior: Prior, points: np.ndarray) -> State:
     hyper = np.empty((len(settings), len(HYPERPARAMETERS)))
     hyper[:, MEAN] = fields.mean(axis=0) * settings["has_mean"]
     hyper[:, VARIANCE] = fields.var(axis=0) + 0.01
-    hyper[:, DEPENDENCE] = (settings["lower"] + settings["upper"]) / 2
+    hyper[:, DEPENDENCE] = settings["start"]
     return State(np.array(points, dtype=np.float64, order="C"), hyper)

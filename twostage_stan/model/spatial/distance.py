@@ -35,14 +35,19 @@ def along_surface(chord: np.ndarray, space: Space) -> np.ndarray:
     return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS_KM), 1.0))
 
 
-def distance_range(space: Space) -> tuple[float, float]:
-    """The smallest and the largest distance between two sites, which must all be apart."""
+def nearest_gaps(points: np.ndarray) -> np.ndarray:
+    """The chord from each point to the nearest other one."""
     from scipy.spatial import KDTree
 
+    return KDTree(points).query(points, k=2)[0][:, 1]
+
+
+def distance_range(space: Space) -> tuple[float, float]:
+    """The smallest and the largest distance between two sites, which must all be apart."""
     points = points_of(space)
     if len(points) < 2:
         raise InputError("A Gaussian process needs two sites or more. Add sites to the panel.")
-    gaps = KDTree(points).query(points, k=2)[0][:, 1]
+    gaps = nearest_gaps(points)
     longest = _diameter(points)
     if gaps.min() <= 1e-10 * longest:
         x, y = np.asarray(space.coords)[gaps.argmin()]
