@@ -14,6 +14,7 @@ from benchmarks.panels import (
     load_job,
     reference_error,
     simulated_job,
+    subset,
 )
 from benchmarks.records import Record, append, case_name, costs, figure, latest, markdown, page
 from twostage_stan.cases import simulated_lattice
@@ -37,12 +38,16 @@ LATTICES = {
     "gp-1870": Lattice("gp", 1870),
     "gp-10000": Lattice("gp", 10_000),
 }
+# A simulated GP's range is a fixed share of its map, so a larger lattice is also smoother from site to
+# site. The middle of the large one differs from it in size alone.
+TENTH = "gp-10000-tenth"
+COUNTIES, NEAREST = "usdm-counties", "soil-nearest"
 TENFOLD = {
     "ICAR, sites": ("icar-1350", "icar-13500"),
     "ICAR, periods": ("icar-1350", "icar-1350-long"),
-    "GP, sites": ("gp-1000", "gp-10000"),
+    "GP, sites": (TENTH, "gp-10000"),
+    "GP, a finer grid over like fields": ("gp-1000", "gp-10000"),
 }
-COUNTIES, NEAREST = "usdm-counties", "soil-nearest"
 _COUNTY_FIT = ["panel.csv.gz", "--formula", "drought ~ precip + pdsi + temp", "--family", "probit"]
 _COUNTY_MAP = ["--spatial", "icar", "--neighbors", "edges.csv"]
 
@@ -50,6 +55,8 @@ _COUNTY_MAP = ["--spatial", "icar", "--neighbors", "edges.csv"]
 def growth_job(name: str, shared: Path) -> Job:
     if name == COUNTIES:
         return job_from_files(shared / "data" / "binary_usdm_counties", _COUNTY_FIT + _COUNTY_MAP)
+    if name == TENTH:
+        return subset(growth_job("gp-10000", shared), 1000)
     if name == NEAREST:
         dense = load_job("soil", shared)
         return job_of(dense.formula, dense.dataset, dense.model.family, "gp-nearest")
@@ -80,7 +87,7 @@ def table(records: Sequence[Record]) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    options = parser_for("growth", __doc__, [NEAREST, *LATTICES, COUNTIES]).parse_args(arguments)
+    options = parser_for("growth", __doc__, [NEAREST, *LATTICES, TENTH, COUNTIES]).parse_args(arguments)
     for name in [] if options.table else options.cases:
         print(f"Measuring {name}", file=sys.stderr)
         job = growth_job(name, options.shared)

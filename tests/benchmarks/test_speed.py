@@ -58,7 +58,7 @@ def test_a_later_measurement_replaces_an_earlier_one_in_the_growth_table(tmp_pat
     file = tmp_path / "growth.jsonl"
     with pytest.raises(InputError, match="no measurements"):
         latest(file, "case")
-    for case, seconds in [("gp-1000", 5), ("gp-10000", 24), ("gp-1000", 2)]:
+    for case, seconds in [(growth.TENTH, 5), ("gp-10000", 24), (growth.TENTH, 2)]:
         append(file, record("adaptive", case=case, core_seconds=seconds))
     assert "| GP, sites | 1.00x | 12.0x | 1.00x |" in growth.table(latest(file, "case"))
 
