@@ -65,8 +65,10 @@ functions {
 
   /** exp(-(to[i] - from[j])^2 / 2), kept above exp(-345) because denormal numbers are very slow. */
   matrix gaussian_kernel(vector to, vector from) {
-    matrix[rows(to), rows(from)] squares
-        = square(to * ones_row_vector(rows(from)) - ones_vector(rows(to)) * from');
+    matrix[rows(to), rows(from)] squares;
+    for (j in 1:rows(from)) {
+      squares[:, j] = square(to - from[j]);
+    }
     // (a + 690 - |a - 690|) / 2 is fmin(a, 690), in a form that vectorises.
     return exp(-0.25 * (squares + 690 - abs(squares - 690)));
   }
