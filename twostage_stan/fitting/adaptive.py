@@ -10,7 +10,7 @@ import numpy as np
 from twostage_stan.fitting.archive import merge, newest
 from twostage_stan.fitting.checkpoints import Arrays
 from twostage_stan.fitting.estimates import estimate_across_pools, name_hyperparameters
-from twostage_stan.fitting.lag import measure_lag
+from twostage_stan.fitting.lag import measure_lag, sd_shortfall
 from twostage_stan.fitting.mixing import pareto_k, variance_across_pools
 from twostage_stan.fitting.modes import Modes, find_modes
 from twostage_stan.fitting.problem import Problem
@@ -26,6 +26,7 @@ _STREAM = 2
 _WARM_UP = ((2, 32, 1.25), (2, 48, 1.2), (2, 64, 1.1))
 _LEAST_BUDGET = 600.0  # core seconds, by the cost model
 _BUDGET_ROUNDS = 15  # times the first full round
+_TAIL_SECONDS, _TAIL_GROWTH = 60.0, 4.0  # how far a passing run may go on for the sake of heavy tails
 _FAR_SHORT = 10.0  # a sample this many times too small is dropped rather than extended
 
 
@@ -82,7 +83,7 @@ class _Rounds:
         plan = tuner.opening(len(self.history))
         allowance = max(_LEAST_BUDGET * max(1, wanted / 400), _BUDGET_ROUNDS * plan.steps * plan.seconds)
         budget, label = allowance * self.settings.budget, "sampling"
-        kept, first_kept = None, plan.number
+        kept, first_kept, tails_seen = None, plan.number, False
 
         while True:
             last = self._run(plan, label)
@@ -96,9 +97,12 @@ class _Rounds:
             logging.getLogger(__name__).debug("%s, %.1f times short", self.history[-1], lag.shortfall)
 
             shortfall, drifting, out_of_budget = lag.shortfall, False, self.spent + 4 * plan.seconds > budget
+            for_tails = 0
             if shortfall <= 1 or out_of_budget:
                 outcome = self._judge(kept, block)
-                if not outcome.findings or out_of_budget:
+                if not (outcome.findings or out_of_budget or tails_seen):
+                    for_tails, tails_seen = self._steps_for_tails(outcome, steps, plan), True
+                if not (outcome.findings or for_tails) or out_of_budget:
                     return self._finish(outcome, kept, first_kept)
                 shortfall, drifting = 1.3, any(finding.kind == "drift" for finding in outcome.findings)
                 lag.site_ess[[site for finding in outcome.findings for site in finding.sites]] = wanted / 2
@@ -111,18 +115,28 @@ class _Rounds:
             if new_modes:
                 tuner.reset()
             affordable = (budget - self.spent) / tuner.plan(0, 1, block).seconds
-            label = f"lowest ESS {lag.site_ess.min():.0f} of {wanted}"
+            label = "heavy tails" if for_tails else f"lowest ESS {lag.site_ess.min():.0f} of {wanted}"
             if (drifting or new_modes or shortfall > _FAR_SHORT) and affordable > 4 * steps:
                 kept, first_kept = None, len(self.history)
                 plan = tuner.opening(first_kept, math.ceil((4 if new_modes else 1.5) * steps))
                 continue
-            more = math.ceil(max(min(steps * np.clip(1.3 * shortfall - 1, 0.4, 1.5), affordable), 2))
+            more = for_tails or steps * np.clip(1.3 * shortfall - 1, 0.4, 1.5)
+            more = math.ceil(max(min(more, affordable), 2))
             while block > 2 and (steps + more) * block * len(self.states) >= 2.1 * tuner.kept_draws:
                 kept, block = (
                     kept._replace(points=kept.points[:, 1::2], hyper=kept.hyper[:, 1::2]),
                     block // 2,
                 )
             plan = tuner.plan(len(self.history), more, block)
+
+    def _steps_for_tails(self, outcome: Outcome, steps: int, plan: Plan) -> int:
+        """The further pools that would steady the sds, or 0 if too few are needed or affordable to matter."""
+        wanted, least = self.settings.ess, steps / 2
+        affordable = (_TAIL_SECONDS * wanted / 400 - self.spent) / plan.seconds
+        if affordable < least:
+            return 0
+        more = steps * (min(sd_shortfall(self.problem, outcome, wanted), _TAIL_GROWTH) - 1)
+        return math.ceil(min(more, affordable)) if more >= least else 0
 
     def _judge(self, kept: Round, block: int) -> Outcome:
         problem, variance = self.problem, partial(variance_across_pools, block=block)

@@ -9,13 +9,14 @@ from twostage_stan.fitting.estimates import (
     estimate,
     estimate_across_pools,
     name_hyperparameters,
+    site_chunks,
     stacked,
     with_averages,
 )
 from twostage_stan.fitting.mixing import pool_share, variance_across_pools
 from twostage_stan.fitting.problem import Problem
 from twostage_stan.fitting.rounds import Round
-from twostage_stan.fitting.verdict import OVERALL_SHARE, site_ess
+from twostage_stan.fitting.verdict import OVERALL_SHARE, Outcome, site_ess
 
 _ENOUGH_TO_TELL = 8  # lagging quantities
 
@@ -43,3 +44,16 @@ def measure_lag(problem: Problem, kept: Round, last: Round, block: int, wanted: 
         share = pool_share(np.concatenate(parts, axis=2), block)
     sliding = overall[-problem.n_fields :].min() < 1.2 * kept.usage.pools[0] and np.median(ess) < wanted / 2
     return Lag(ess, wanted / max(scores.min(), 1), share, bool(sliding))
+
+
+def sd_shortfall(problem: Problem, outcome: Outcome, wanted: int) -> float:
+    """How many times too small the sample is for every sd to be within 1 / sqrt(wanted) of its own size.
+
+    An sd's relative error is sqrt((kurtosis - 1) / (4 ESS)), so only heavy tails ask for more than means do.
+    """
+    worst, sites = 0.0, outcome.sites
+    for chunk in site_chunks(outcome.points):
+        draws = problem.model.constrain(outcome.points[:, :, chunk].astype(np.float64))
+        kurtosis = np.square(np.square((draws - sites.mean[chunk]) / sites.sd[chunk])).mean(axis=(0, 1))
+        worst = max(worst, float(np.nanmax((kurtosis - 1) / (4 * sites.ess[chunk]))))
+    return worst * wanted
