@@ -95,8 +95,9 @@ def ranks(family: str, number: int, seed: int, executor: Any) -> tuple[dict[str,
     model, dataset, truth, true_hyper = simulate(family, ("icar", "gp")[number % 2], rng)
     problem = Problem(model, dataset, executor, seed=int(rng.integers(2**31)))
     outcome = run_adaptive(problem, Settings(ess=50, chains=2))
-    chosen = np.linspace(0, outcome.points[..., 0, 0].size - 1, N_RANKED).astype(int)
-    maps = np.concatenate([truth[None], outcome.points.reshape(-1, *truth.shape)[chosen]])
+    points = np.concatenate(np.asarray(outcome.points))
+    chosen = np.linspace(0, len(points) - 1, N_RANKED).astype(int)
+    maps = np.concatenate([truth[None], points[chosen]])
 
     values = {
         name: np.append(value, outcome.hyper[name].ravel()[chosen]) for name, value in true_hyper.items()

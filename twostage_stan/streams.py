@@ -18,6 +18,8 @@ class Stream(IntEnum):
     SINGLE_STAGE = 6
     JOINT_START = 7
     JOINT = 8
+    REVISITS = 9
+    EMPTY_SITES = 10
 
 
 def generator(seed: int, stream: Stream, *key: int) -> np.random.Generator:

@@ -1,6 +1,6 @@
 import pytest
 
-from twostage_stan.methods.adaptive.decision import Standing, decide
+from twostage_stan.methods.adaptive.decision import Standing, before_looking, decide
 
 AMPLE = 1000
 CASES = {
@@ -18,15 +18,17 @@ CASES = {
     "new ridges": (Standing(10, 2, AMPLE, new_ridges=True), "restart", 40),
     "far short, with no room to restart": (Standing(10, 11, 40), "extend", 15),
     "drifting, with no room to restart": (Standing(10, 1.3, 40, drifting=True), "extend", 7),
-    "light tails": (Standing(10, 0.8, AMPLE, 0.9, AMPLE), "stop", 0),
-    "tails that are hardly worth a round": (Standing(10, 0.8, AMPLE, 1.4, AMPLE), "stop", 0),
-    "heavy tails": (Standing(10, 0.8, AMPLE, 2.5, AMPLE), "extend", 15),
-    "very heavy tails: a capped extension": (Standing(10, 0.8, AMPLE, 50, AMPLE), "extend", 30),
-    "heavy tails within their own budget": (Standing(10, 0.8, AMPLE, 50, 8), "extend", 8),
-    "heavy tails beyond it": (Standing(10, 0.8, AMPLE, 50, 4), "stop", 0),
 }
 
 
 @pytest.mark.parametrize(("standing", "action", "steps"), CASES.values(), ids=CASES)
 def test_what_follows_a_round(standing, action, steps):
     assert decide(standing) == (action, steps)
+
+
+@pytest.mark.parametrize(
+    ("steps", "so_far", "seconds", "expected"),
+    [(30, 20, 50, 5), (30, 20, 0.01, 30), (3, 4, 50, 3), (7, 20, 50, 7)],
+)
+def test_only_a_long_and_costly_extension_is_cut_up(steps, so_far, seconds, expected):
+    assert before_looking(steps, so_far, seconds) == expected

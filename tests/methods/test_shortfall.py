@@ -4,18 +4,18 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from twostage_stan.diagnostics.estimates import estimate
+from twostage_stan.diagnostics.estimates import Estimates, estimate
 from twostage_stan.diagnostics.estimators import variance_of_mean
+from twostage_stan.kernels.target import Target
 from twostage_stan.methods.adaptive.shortfall import sd_shortfall
 
 
 @pytest.mark.parametrize("distribution", [stats.norm(), stats.expon()], ids=["light", "heavy"])
 def test_the_sds_shortfall_matches_their_spread_over_repeats(distribution):
     points = distribution.rvs((4, 1000, 400, 1), random_state=1)
-    problem = SimpleNamespace(model=SimpleNamespace(constrain=np.asarray))
-    shortfalls = []
-    for repeat in np.split(points, 400, axis=2):
-        sites = estimate(repeat[..., 0], variance_of_mean, converged=False)
-        shortfalls.append(sd_shortfall(problem, SimpleNamespace(points=repeat, sites=sites), 400))
+    problem = Target.__new__(Target)
+    problem.model, problem.threads = SimpleNamespace(constrain=np.asarray), 1
+    sites = Estimates._make(values[:, None] for values in estimate(points[..., 0], variance_of_mean))
+    shortfalls = sd_shortfall(problem, points, sites, 400)
     relative_errors = points.std(axis=(0, 1)) / distribution.std() - 1
     assert np.mean(shortfalls) == pytest.approx(400 * np.mean(relative_errors**2), rel=0.2)

@@ -1,19 +1,19 @@
 """Posterior moments with their Monte Carlo error, for the sites' parameters and the map-wide ones."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from twostage_stan.diagnostics.estimators import pool_variances, r_hat, shared_across_sites
-from twostage_stan.jit import compiled
+from twostage_stan.diagnostics.chunks import examined
+from twostage_stan.diagnostics.estimators import pool_variances, r_hat, r_hat_stride, shared_across_sites
+from twostage_stan.draws import Points, site_sums
 from twostage_stan.kernels.sweeps.prior import DEPENDENCE, MEAN, VARIANCE
 from twostage_stan.kernels.target import Target
 
 VarianceOfMean = Callable[[np.ndarray], np.ndarray]
-_VALUES_AT_ONCE = 300_000  # so that they stay in the processor's cache
 
 
 class Estimates(NamedTuple):
@@ -41,61 +41,36 @@ def estimate(draws: np.ndarray, variance_of_mean: VarianceOfMean, *, converged: 
     )
 
 
-def site_chunks(points: np.ndarray) -> Iterator[slice]:
-    n_sites = points.shape[2]
-    size = max(1, _VALUES_AT_ONCE * n_sites // max(points.size, 1))
-    return (slice(first, first + size) for first in range(0, n_sites, size))
-
-
-def _by_quantity(draws: np.ndarray) -> np.ndarray:
-    """A copy in double precision, in whose memory each quantity's draws are together."""
-    return np.moveaxis(np.moveaxis(draws, (0, 1), (-2, -1)).astype(np.float64, order="C"), (-2, -1), (0, 1))
-
-
-def reported(target: Target, points: np.ndarray) -> np.ndarray:
-    """(chain, draw, site * parameter) on the scales that summaries report."""
-    draws = target.model.constrain(_by_quantity(points))
-    return draws.reshape(*draws.shape[:2], draws[0, 0].size)
-
-
 def estimate_sites(
-    target: Target, points: np.ndarray, variance_of_mean: VarianceOfMean, *, converged: bool = True
+    target: Target, points: Points, variance_of_mean: VarianceOfMean, *, converged: bool = True
 ) -> Estimates:
     """(site, parameter) arrays on the scales that summaries report; NaN for the extras of empty sites."""
-
-    def chunk(sites: slice) -> Estimates:
-        return estimate(reported(target, points[:, :, sites]), variance_of_mean, converged=converged)
-
-    parts = target.in_threads(chunk, site_chunks(points))
-    joined = (np.concatenate(values, axis=-1) for values in zip(*parts, strict=True))
-    estimates = Estimates._make(values.reshape(*values.shape[:-1], *points.shape[2:]) for values in joined)
+    examination = partial(estimate, variance_of_mean=variance_of_mean, converged=converged)
+    estimates = Estimates._make(examined(target, examination, points, reported=True))
     for values in estimates:
         values[..., target.n_rows == 0, target.model.layout.extras] = np.nan
     return estimates
 
 
 def estimate_block(
-    target: Target, draws: np.ndarray, variance_of_mean: VarianceOfMean, *, converged: bool = True
+    target: Target, draws: Points, variance_of_mean: VarianceOfMean, *, converged: bool = True
 ) -> Estimates:
     """Of a named block (chain, draw, ...), in its own shape."""
-    flat = draws.reshape(*draws.shape[:2], -1)
-    parts = target.in_threads(
-        lambda some: estimate(_by_quantity(flat[:, :, some]), variance_of_mean, converged=converged),
-        site_chunks(flat),
-    )
-    return Estimates._make(
-        np.concatenate(values).reshape(draws.shape[2:]) for values in zip(*parts, strict=True)
-    )
+    examination = partial(estimate, variance_of_mean=variance_of_mean, converged=converged)
+    return Estimates._make(examined(target, examination, draws))
 
 
-def with_r_hat(target: Target, points: np.ndarray, sites: Estimates) -> Estimates:
+def _r_hat_alone(draws: np.ndarray) -> list[np.ndarray]:
+    return [r_hat(draws)]
+
+
+def with_r_hat(target: Target, points: Points, sites: Estimates) -> Estimates:
     """Estimates that were made without it."""
-    parts = target.in_threads(lambda some: r_hat(reported(target, points[:, :, some])), site_chunks(points))
-    values = np.concatenate(parts).reshape(points.shape[2:])
+    (values,) = examined(target, _r_hat_alone, points[:, :: r_hat_stride(points.shape)], reported=True)
     return sites._replace(r_hat=np.where(np.isnan(sites.r_hat), np.nan, values))
 
 
-def estimate_across_pools(target: Target, points: np.ndarray, block: int) -> Estimates:
+def estimate_across_pools(target: Target, points: Points, block: int) -> Estimates:
     """`estimate_sites` without R-hat, when each `block` consecutive draws share a pool."""
     sites = estimate_sites(target, points, partial(pool_variances, block=block), converged=False)
     return sites._replace(mcse=np.sqrt(shared_across_sites(sites.mcse**2, sites.sd)))
@@ -114,23 +89,14 @@ def name_hyperparameters(target: Target, hyper: np.ndarray) -> dict[str, np.ndar
     return named
 
 
-@compiled
-def _site_sums(points: np.ndarray) -> np.ndarray:
-    sums = np.zeros((points.shape[0], points.shape[1], points.shape[3]))
-    for chain, draw, site in np.ndindex(points.shape[:3]):
-        for column in range(points.shape[3]):
-            sums[chain, draw, column] += points[chain, draw, site, column]
-    return sums
-
-
-def with_averages(target: Target, points: np.ndarray, hyper: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def with_averages(target: Target, points: Points, hyper: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The hyperparameters, and each field's average over the sites: the slowest thing to mix."""
-    averages = _site_sums(points) / target.n_sites
+    averages = site_sums(points) / target.n_sites
     return hyper | {
         f"average[{field.name}]": averages[:, :, f] for f, field in enumerate(target.model.fields)
     }
 
 
-def stacked(named: dict[str, np.ndarray], like: np.ndarray) -> np.ndarray:
+def stacked(named: dict[str, np.ndarray], like: Points) -> np.ndarray:
     """(chain, draw, name), with the chains and draws of `like` even if there is no name."""
     return np.stack(list(named.values()), axis=-1) if named else np.empty((*like.shape[:2], 0))

@@ -116,12 +116,14 @@ def pool_share(draws: np.ndarray, block: int) -> float:
     return float(2 * shared / (1 + shared))
 
 
-def r_hat(draws: np.ndarray) -> np.ndarray:
-    """The larger of the rank-normalised split R-hats of location and of spread (Vehtari et al. 2021).
+def r_hat_stride(shape: tuple[int, ...]) -> int:
+    """Long chains are thinned, by an odd number. That only adds noise, which raises an R-hat."""
+    return 2 * (shape[0] * shape[1] // _R_HAT_DRAWS // 2) + 1
 
-    Long chains are thinned, by an odd number. That only adds noise, which raises an R-hat.
-    """
-    draws = draws[:, :: 2 * (draws.shape[0] * draws.shape[1] // _R_HAT_DRAWS // 2) + 1]
+
+def r_hat(draws: np.ndarray) -> np.ndarray:
+    """The larger of the rank-normalised split R-hats of location and of spread (Vehtari et al. 2021)."""
+    draws = draws[:, :: r_hat_stride(draws.shape)]
     n_chains, n_draws, n_quantities = draws.shape
     half, series = n_draws // 2, draws.transpose(2, 0, 1)
     size, split = 2 * n_chains * half, np.empty((n_quantities, n_chains, 2, half))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from twostage_stan.diagnostics.estimates import Estimates
+from twostage_stan.draws import Points
 
 Arrays = dict[str, np.ndarray]
 
@@ -21,7 +22,7 @@ class Finding(NamedTuple):
 
 @dataclass
 class Outcome:
-    points: np.ndarray  # (chain, draw, site, column) of the model's layout, unconstrained
+    points: Points  # (chain, draw, site, column) of the model's layout, unconstrained
     hyper: Arrays  # (chain, draw) by name, with the fields' averages
     sites: Estimates  # (site, column)
     overall: Estimates  # in the order of `hyper`

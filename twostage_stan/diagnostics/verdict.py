@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from twostage_stan.diagnostics.chunks import examined
 from twostage_stan.diagnostics.estimates import (
     Estimates,
     VarianceOfMean,
@@ -12,6 +13,7 @@ from twostage_stan.diagnostics.estimates import (
     with_averages,
 )
 from twostage_stan.diagnostics.outcome import Arrays, Finding, Outcome
+from twostage_stan.draws import Points, site_sums
 from twostage_stan.kernels.target import Target
 
 MAX_R_HAT = 1.05
@@ -47,7 +49,7 @@ def _r_hat_limit(wanted: float) -> float:
 
 def judge(
     target: Target,
-    points: np.ndarray,
+    points: Points,
     hyper: Arrays,
     variance_of_mean: VarianceOfMean,
     wanted: int,
@@ -72,7 +74,7 @@ def judge(
         ),
         *_unmixed("shared", "Shared terms", estimates, wanted),
         *_unmixed("overall", "Map-wide quantities", by_name, wanted * OVERALL_SHARE),
-        *_too_sharp(outcome),
+        *_too_sharp(target, outcome),
     ]
     return outcome
 
@@ -94,10 +96,15 @@ def _unmixed(kind: str, title: str, named: dict[str, Estimates], wanted: float) 
     ]
 
 
+def _moments(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return draws.mean(axis=(0, 1)), draws.std(axis=(0, 1))
+
+
 def _not_finite(target: Target, outcome: Outcome, named: dict[str, Estimates]) -> list[Finding]:
     """No other check can see a NaN, since every comparison with one is false."""
     broken = ~(np.isfinite(outcome.sites.mean) & np.isfinite(outcome.sites.sd))
-    broken |= ~np.isfinite(outcome.points.sum(axis=(0, 1), dtype=np.float64))  # a link may hide an infinity
+    if not np.isfinite(site_sums(outcome.points)).all():  # a link may hide an infinity
+        broken |= ~np.isfinite(examined(target, _moments, outcome.points)[0])
     broken[target.n_rows == 0, target.model.layout.extras] = False
     sites = tuple(np.flatnonzero(broken.any(axis=1)).tolist())
     names = [name for name, one in named.items() if not np.isfinite([one.mean, one.sd]).all()]
@@ -112,12 +119,12 @@ def _not_finite(target: Target, outcome: Outcome, named: dict[str, Estimates]) -
     ]
 
 
-def _too_sharp(outcome: Outcome) -> list[Finding]:
-    def coarseness(draws: np.ndarray) -> np.ndarray:
-        last = draws[:, -100:].astype(np.float64)
-        spacing = max(float(np.finfo(draws.dtype).eps), _TEXT_SPACING) * np.abs(last.mean(axis=(0, 1)))
+def _too_sharp(target: Target, outcome: Outcome) -> list[Finding]:
+    def coarseness(draws: Points) -> np.ndarray:
+        mean, sd = examined(target, _moments, draws[:, -100:])
+        spacing = max(float(np.finfo(draws.dtype).eps), _TEXT_SPACING) * np.abs(mean)
         with np.errstate(all="ignore"):
-            ratio = _STEPS_IN_AN_SD * spacing / last.std(axis=(0, 1))
+            ratio = _STEPS_IN_AN_SD * spacing / sd
         return np.nan_to_num(ratio, nan=0)
 
     message = "A parameter is known to more digits than the draws carry"
@@ -139,12 +146,12 @@ def drift(
     if half == 0:
         raise ValueError("drift needs two blocks of draws or more")
 
-    def moved(draws: np.ndarray) -> bool:
-        draws = draws.reshape(*draws.shape[:2], -1)
-        draws = draws[..., :: -(-draws.shape[2] // _MOST_FOR_DRIFT)]
-        early, late = (
-            estimate(part, variance_of_mean, converged=False) for part in (draws[:, :half], draws[:, -half:])
-        )
+    def halves(draws: Points) -> list[Estimates]:
+        draws = draws[:, :, :: -(-draws.shape[2] // _MOST_FOR_DRIFT)]
+        parts = draws[:, :half], draws[:, -half:]
+        return [estimate_block(target, part, variance_of_mean, converged=False) for part in parts]
+
+    def moved(early: Estimates, late: Estimates) -> bool:
         shift = np.abs(late.mean - early.mean) + 1e-300
         score, size = shift / (np.hypot(early.mcse, late.mcse) + 1e-300), shift / (late.sd + 1e-300)
         # Few or tightly linked values move as one, and their root mean square is as noisy as one score.
@@ -152,12 +159,15 @@ def drift(
         return bool(np.mean(score**2) > limit**2 and np.mean(size**2) > _DRIFT_SDS**2)
 
     with np.errstate(all="ignore"):
+        sites = halves(outcome.points) if target.model.fields else []
         drifting = [
             field.name
             for column, field in enumerate(target.model.fields)
-            if moved(outcome.points[..., column]) or moved(outcome.hyper[f"average[{field.name}]"])
+            if moved(*(Estimates._make(values[:, column] for values in part) for part in sites))
+            or moved(*halves(outcome.hyper[f"average[{field.name}]"][..., None]))
         ]
-        drifting += [name for name, draws in outcome.shared.items() if moved(draws)]
+        flat = {name: draws.reshape(*draws.shape[:2], -1) for name, draws in outcome.shared.items()}
+        drifting += [name for name, draws in flat.items() if moved(*halves(draws))]
     return [Finding("drift", f"These were still drifting: {', '.join(drifting)}")] if drifting else []
 
 

@@ -8,6 +8,7 @@ from twostage_stan.model.priors.spatial import SPATIAL
 
 _DOMINANT_SHARE = 0.5
 _DOMINANT_RATIO = 5.0
+_MAPS = 12  # of each chain, whose spread over the sites is averaged
 
 
 def dominant_hyperpriors(target: Target, outcome: Outcome) -> list[str]:
@@ -16,14 +17,14 @@ def dominant_hyperpriors(target: Target, outcome: Outcome) -> list[str]:
     In the variance's conditional scale, b + squares / 2, the prior then outweighs the field. A GP hides
     that by lengthening its range, and shows it as a variance far above the field's own spread.
     """
-    dominated = []
+    dominated, maps = [], np.asarray(outcome.points[:, :: -(-outcome.points.shape[1] // _MAPS)])
     for f, field in enumerate(target.model.fields):
         variance = outcome.hyper.get(f"variance[{field.name}]")
         if variance is None or field.variance.name != "inverse_gamma":
             continue
         shape, scale = field.variance.parameters
         share = scale * np.mean(1 / variance) / (shape + target.n_sites / 2)
-        spread = outcome.points[:, ::10, :, f].var(axis=2, dtype=np.float64).mean()
+        spread = maps[..., f].var(axis=2, dtype=np.float64).mean()
         typical = np.median(variance)
         if share > _DOMINANT_SHARE or (
             SPATIAL[field.spatial].has_mean and _DOMINANT_RATIO * spread < typical < 2 * scale / shape

@@ -30,12 +30,11 @@ class Ridges:
     loadings: np.ndarray  # (site, field, ridge): position = loadings . (fields - centre)
     noise: np.ndarray  # (ridge,) sd of the record
 
-    def locate(self, points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """For maps (..., site, parameter): how far to shift the pools, and the tether's deviation."""
+    def record(self, points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """For maps (..., site, parameter): the pools' shift in `directions`, and the tether's deviation."""
         position = np.tensordot(points[..., : self.centre.shape[1]] - self.centre, self.loadings, axes=2)
         deviation = rng.standard_normal(position.shape)
-        recorded = position - self.noise * deviation
-        return np.tensordot(recorded / (1 + self.noise**2), self.directions, axes=1), deviation
+        return (position - self.noise * deviation) / (1 + self.noise**2), deviation
 
     def tether(self, deviation: np.ndarray) -> Tether:
         return Tether(self.loadings / self.noise, deviation)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -59,6 +59,10 @@ class Target:
     def in_threads(self, function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
         with ThreadPoolExecutor(self.threads) as threads:
             return list(threads.map(function, items))
+
+    def spread(self, function: Callable[[Model, Any], _Result], tasks: Iterable[Any]) -> list[_Result]:
+        """`function(model, task)` for each task, on a cluster if there is one."""
+        return self.in_threads(partial(function, self.model), tasks)
 
     @cached_property
     def _island_forms(self) -> np.ndarray:

@@ -54,10 +54,13 @@ class Problem(Target):
 
     def on_workers(
         self, function: Callable[..., _Result], tasks: Iterable[Any], common: Any = None
-    ) -> list[_Result]:
-        """`function(common, task)` for each task. By default `common` is this target."""
+    ) -> Iterator[_Result]:
+        """`function(common, task)` for each task, as they come. By default `common` is this target."""
         with self._stopping_on_failure():
-            return list(self.executor.map(function, tasks, in_process=True, common=common or self))
+            yield from self.executor.map(function, tasks, in_process=True, common=common or self)
+
+    def spread(self, function: Callable[[Model, Any], _Result], tasks: Iterable[Any]) -> list[_Result]:
+        return list(self.on_workers(function, tasks, self.model))
 
     def in_threads(self, function: Callable[[Any], _Result], items: Iterable[Any]) -> list[_Result]:
         with ThreadPoolExecutor(self.threads) as threads, self._stopping_on_failure():

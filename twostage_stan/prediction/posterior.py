@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from twostage_stan.draws import Points
 from twostage_stan.errors import InputError
 from twostage_stan.inputs import DataOptions, Dataset, extend_dataset
 from twostage_stan.inputs.leaks import leaks
@@ -102,7 +103,7 @@ def posterior_on(
     dataset: Dataset,
     model: Model,
     source: Dataset,
-    points: np.ndarray,
+    points: Points,
     hyper: Mapping[str, np.ndarray],
     draws: int,
     rng: np.random.Generator,
@@ -121,7 +122,7 @@ def posterior_on(
     n_effects = count_effects(model.effects, panel)
     refuse_if_too_many(n_chains * len(kept) * (len(index) * points.shape[3] + n_effects))
     whole = np.empty((n_chains * len(kept), len(index), points.shape[3]), points.dtype)
-    whole[:, old] = merged_chains(points[:, kept])
+    whole[:, old] = merged_chains(np.asarray(points)[:, kept])
     hyper, common = (
         {name: merged_chains(values[:, kept]) for name, values in part.items()}
         for part in (hyper, shared or {})

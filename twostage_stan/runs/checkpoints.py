@@ -4,12 +4,15 @@ A run is a deterministic sequence of named steps. Resuming replays it, reading t
 """
 
 import hashlib
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import is_dataclass
 from pathlib import Path
 
 import numpy as np
 
+from twostage_stan.draws import Part, Stored
+from twostage_stan.errors import TwoStageError
 from twostage_stan.files import atomic
 
 Arrays = dict[str, np.ndarray]
@@ -63,3 +66,21 @@ class Checkpoints:
 
     def remember(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
         return self.recall(name) or self.keep(name, compute())
+
+    def keep_draws(self, name: str, values: np.ndarray) -> tuple[Part, np.ndarray]:
+        """A part that reads `values` back from the disk, and the receipt with which to recall it."""
+        if self._folder is None:
+            return Part.of(values), np.zeros(0)
+        self._folder.mkdir(exist_ok=True)
+        stored = Stored(self._folder / f"{name}.draws", values.shape)
+        stored.path.write_bytes(values.data)  # the checksum shows whether it all reached the disk
+        return Part.of(values, stored), np.array([zlib.crc32(values.data), *values.shape])
+
+    def recall_draws(self, name: str, receipt: np.ndarray) -> Part | None:
+        assert self._folder is not None
+        stored = Stored(self._folder / f"{name}.draws", tuple(receipt[1:].tolist()))
+        try:
+            values = stored[:]
+        except (TwoStageError, OSError):
+            return None
+        return Part.of(values, stored) if zlib.crc32(values.data) == receipt[0] else None

@@ -8,6 +8,7 @@ import h5netcdf
 import h5py
 import numpy as np
 
+from twostage_stan.draws import Points, pieces
 from twostage_stan.files import atomic
 from twostage_stan.inputs.dataset import Dataset, Panel
 from twostage_stan.model import Model
@@ -20,8 +21,13 @@ _OURS = (*_DRAWS, "site", "time", "term", "field", "beta", "gamma", "shared_beta
 
 
 def _write_group(
-    file: h5netcdf.File, name: str, variables: Variables, labels: Mapping[str, Sequence[str]]
-) -> None:
+    file: h5netcdf.File,
+    name: str,
+    variables: Variables,
+    labels: Mapping[str, Sequence[str]],
+    later: Collection[str] = (),
+) -> h5netcdf.Group:
+    """The variables that are written `later` give only their shape and type."""
     group = file.create_group(name)
     for dimensions, values in variables.values():
         for dimension, size in zip(dimensions, values.shape, strict=True):
@@ -36,12 +42,13 @@ def _write_group(
                 group.create_variable(dimension, (dimension,), data=np.arange(size))
     for variable, (dimensions, values) in variables.items():
         flags = values.dtype == bool  # NetCDF has no booleans; xarray restores them from this attribute
-        written = group.create_variable(
-            variable, dimensions, data=values.astype(np.int8) if flags else values
-        )
+        written = group.create_variable(variable, dimensions, np.int8 if flags else values.dtype)
+        if variable not in later:
+            written[...] = values
         if flags:
             written.attrs["dtype"] = "bool"
     group.attrs["inference_library"] = "twostage_stan"
+    return group
 
 
 def variable_name(text: str) -> str:
@@ -121,21 +128,27 @@ def write_posterior(
     path: Path,
     model: Model,
     dataset: Dataset,
-    points: np.ndarray,
+    points: Points,
     hyper: Mapping[str, np.ndarray],
     sample_stats: Mapping[str, np.ndarray],
     shared: Mapping[str, np.ndarray],
 ) -> None:
     panel = dataset.panel
     labels: Labels = {"site": panel.sites, "time": panel.times}
-    posterior = _site_variables(model, panel, points, labels) | _shared_variables(
-        model, panel, shared, labels
-    )
+    one_map = np.zeros((1, 1, *points.shape[2:]), points.dtype)
+    of_sites = {
+        name: (dimensions, np.broadcast_to(values, (*points.shape[:2], *values.shape[2:])))
+        for name, (dimensions, values) in _site_variables(model, panel, one_map, labels).items()
+    }
+    posterior = of_sites | _shared_variables(model, panel, shared, labels)
     posterior |= _hyper_variables(model, hyper, labels)
     response = variable_name(panel.response)
     with atomic(path) as scratch, scratch.open("w+b") as stream, h5netcdf.File(stream, "w") as file:
         file.attrs["data"] = "simulated" if dataset.simulated else "supplied"
-        _write_group(file, "posterior", posterior, labels)
+        group = _write_group(file, "posterior", posterior, labels, of_sites)
+        for chain, draws, maps in pieces(points):
+            for name, (_, values) in _site_variables(model, panel, maps[None], labels).items():
+                group[name][chain, draws] = values[0]
         _write_group(file, "observed_data", {response: (("site", "time"), panel.y)}, labels)
         if sample_stats:
             _write_group(

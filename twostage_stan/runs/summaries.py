@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from twostage_stan.diagnostics.estimates import Estimates, site_chunks, stacked
+from twostage_stan.diagnostics.chunks import VALUES_IN_A_TASK, site_chunks
+from twostage_stan.diagnostics.estimates import Estimates, stacked
 from twostage_stan.diagnostics.outcome import Outcome
 from twostage_stan.inputs.dataset import Panel
 from twostage_stan.inputs.description import uninformative_sites
@@ -20,14 +21,16 @@ def _columns(estimates: Estimates, quantiles: np.ndarray) -> dict[str, np.ndarra
 
 
 def _quantiles(draws: np.ndarray) -> np.ndarray:
-    ordered = np.sort(np.ascontiguousarray(np.moveaxis(np.concatenate(draws), 0, -1)))
+    pooled = np.moveaxis(draws, (0, 1), (-2, -1)).reshape(*draws.shape[2:], draws.shape[0] * draws.shape[1])
+    ordered = np.sort(np.ascontiguousarray(pooled))
     part, below = np.modf(np.array(list(_QUANTILES.values())) * (ordered.shape[-1] - 1))
     low, high = (ordered[..., below.astype(int) + step].astype(np.float64) for step in (0, 1))
     return np.moveaxis(low + part * (high - low), -1, 0)
 
 
 def summary_table(model: Model, panel: Panel, outcome: Outcome) -> pd.DataFrame:
-    parts = [_quantiles(outcome.points[:, :, sites]) for sites in site_chunks(outcome.points)]
+    chunks = site_chunks(outcome.points, VALUES_IN_A_TASK)
+    parts = [_quantiles(np.asarray(outcome.points[:, :, sites])) for sites in chunks]
     return by_site(
         panel.sites, model.labels, _columns(outcome.sites, model.constrain(np.concatenate(parts, axis=1)))
     )

@@ -14,15 +14,17 @@ from scipy import sparse
 from twostage_stan.inputs.dataset import Panel
 from twostage_stan.jit import compiled, inner
 from twostage_stan.model.families import FAMILIES
+from twostage_stan.model.parameters import Link
 from twostage_stan.model.spec import Model
 from twostage_stan.stan.codegen.data import response_rows
 from twostage_stan.stan.likelihood import Likelihood
 
 LATENT_BAND = 8  # periods over which a latent series' innovations are taken to depend on each other
-_STEP = 1e-4
+# The step of the differences, and the most of a scalar's curvature that the rows may explain. On a ridge they
+# explain nearly all, which a closed-form gradient can resolve and a quadrature's cannot.
+_CLOSED_FORM, _QUADRATURE = (1e-6, 1.0), (1e-4, 0.98)
 _LEAST_PIVOT = 0.2  # as a share of its diagonal entry
 _FIRST_SHIFT = 1e-4  # as a share of the largest one
-_MOST_EXPLAINED = 0.98  # of a scalar's curvature, by the rows
 
 
 class Curvature(NamedTuple):
@@ -31,6 +33,12 @@ class Curvature(NamedTuple):
     band: np.ndarray  # (row, distance back)
     cross: np.ndarray  # (row, scalar)
     corner: np.ndarray  # (site, scalar, scalar)
+
+
+def persistence(link: Link, gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`rho`, and its slope by `gamma`."""
+    rho = np.tanh(gamma) if link == "tanh" else (1 + np.tanh(gamma / 2)) / 2
+    return rho, np.maximum(1 - rho**2 if link == "tanh" else rho * (1 - rho), 1e-9)
 
 
 @compiled
@@ -119,6 +127,7 @@ class Surveyor:
         self._place = np.arange(len(self._site)) - self._starts[self._site]
         self._gap = response_rows(model, panel, panel.observed).get("gap", self._place * 0)
         self._reach = LATENT_BAND if family.latent and model.lag else 0
+        self._step, self._most_explained = _QUADRATURE if family.latent else _CLOSED_FORM
         self.gradients = 2 * self._reach + 2 + len(model.scalars)  # that a survey costs
 
     def _gradient(
@@ -128,9 +137,7 @@ class Surveyor:
         _, by_m, by_scalars = self._likelihood.gradient(m, scalars, False)
         carried, slopes = np.zeros(len(m)), np.ones(scalars.shape)
         if self._model.lag:
-            signed = self._model.link == "tanh"
-            rho = np.tanh(scalars[:, 0]) if signed else (1 + np.tanh(scalars[:, 0] / 2)) / 2
-            slopes[:, 0] = np.maximum(1 - rho**2 if signed else rho * (1 - rho), 1e-9)
+            rho, slopes[:, 0] = persistence(self._model.link, scalars[:, 0])
             carried = np.power(rho[self._site], self._gap, out=rho[self._site], where=self._gap > 1) * (
                 self._place > 0
             )
@@ -138,7 +145,7 @@ class Surveyor:
 
     def at(self, m: np.ndarray, scalars: np.ndarray) -> Curvature:
         by_c, by_scalars, carried, slopes = self._gradient(m, scalars)
-        reach, period, step = self._reach, 2 * self._reach + 1, _STEP * self._unit
+        reach, period, step = self._reach, 2 * self._reach + 1, self._step * self._unit
         # Rows a whole period apart are moved together, and each row feels the nearest of them.
         felt = np.empty((period, len(m)))
         for colour in range(period):
@@ -156,14 +163,14 @@ class Surveyor:
 
         cross, corner = np.empty((len(m), scalars.shape[1])), np.empty((*scalars.shape, scalars.shape[1]))
         for j, unit in enumerate(np.eye(scalars.shape[1])):
-            moved_c, moved_scalars, *_ = self._gradient(m, scalars + _STEP * unit)
+            moved_c, moved_scalars, *_ = self._gradient(m, scalars + self._step * unit)
             cross[:, j], corner[:, :, j] = (
-                (by_c - moved_c) / _STEP,
-                (by_scalars - moved_scalars) * slopes / _STEP,
+                (by_c - moved_c) / self._step,
+                (by_scalars - moved_scalars) * slopes / self._step,
             )
         explained = _make_positive(band, cross, self._starts)
         if scalars.shape[1]:
-            corner, shrinkage = _settle_corner(corner, explained)
+            corner, shrinkage = _settle_corner(corner, explained, self._most_explained)
             cross *= shrinkage[self._site]
         band, cross = _in_m(band, cross, carried)
         return Curvature(band[:, : reach + 1 + self._model.lag], cross, corner)
@@ -192,13 +199,13 @@ class Surveyor:
         return self.matrix(Curvature._make(map(np.ones, shapes)))
 
 
-def _settle_corner(corner: np.ndarray, explained: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _settle_corner(corner: np.ndarray, explained: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray]:
     """A corner, and a factor for each scalar's cross terms, with which each site's matrix is semidefinite."""
     corner = (corner + corner.mT) / 2
     own = np.abs(np.diagonal(corner, axis1=1, axis2=2)) + 1e-12
     taken = np.diagonal(explained, axis1=1, axis2=2)
     # Where the rows explain far more than there is, the cross terms are a residual's noise.
-    shrinkage = np.minimum(_MOST_EXPLAINED * own / (taken + 1e-300), 1)
+    shrinkage = np.minimum(most * own / (taken + 1e-300), 1)
     explained = explained * shrinkage[:, None] * shrinkage[:, :, None]
     scale = np.sqrt(own[:, None] * own[:, :, None])
     values, vectors = np.linalg.eigh((corner - explained) / scale)

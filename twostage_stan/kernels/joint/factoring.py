@@ -6,6 +6,7 @@ many tiny entries. That one is made only now and then, since so many cells pin t
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -87,6 +88,23 @@ def _assembled(
     return result
 
 
+def factorised(
+    matrix: sparse.csr_array, linear: np.ndarray, constraints: sparse.csr_array, last: Sequence[int]
+) -> Approximation | None:
+    """Of a precision that is used only once. The variables `last` touch most others."""
+    lower, nothing = sparse.coo_array(sparse.tril(matrix)), np.empty(0, np.uint32)
+    half = (
+        sparse.block_array(
+            [[lower, sparse.csr_array(constraints.T.shape)], [constraints, None]], format="csr"
+        )
+        != 0
+    )
+    pattern = half + half.T
+    ordering = ordering_of(pattern, minimum_degree(pattern, len(linear), last))
+    factoriser = _Factoriser(pattern, ordering, (nothing, nothing), constraints)
+    return factoriser(Quadratic(lower, places(factoriser.shape, lower.row, lower.col), linear), np.empty(0))
+
+
 class Joint(Posterior):
     """A posterior with the shape of its factor."""
 
@@ -163,22 +181,25 @@ class Joint(Posterior):
             ridge[part.variables] = _RIDGE / (part.variables.shape[1] * max(self.unit, 1) ** 2)
         return ridge
 
-    def quadratic(
-        self, curvature: Curvature, v: np.ndarray, gradient: np.ndarray, stiffness: np.ndarray | float = 0.0
-    ) -> Quadratic:
-        """With this `gradient` at v. All three may be averages. `stiffness` adds to H's diagonal."""
+    def curvature_in_v(self, curvature: Curvature, v: np.ndarray) -> sparse.csr_array:
+        """H: of the likelihood and the priors of single numbers."""
         inner, design, size = self.surveyor.matrix(curvature), self.design.matrix, self.vector.size
         averages = self.averages @ v
         bends = log_priors(self.forms, averages - 0.5)[1] - log_priors(self.forms, averages + 0.5)[1]
-        matrix = design.T @ (inner @ design) + sparse.diags_array(
-            self.averages.T @ bends + self._ridge + stiffness
-        )
+        matrix = design.T @ (inner @ design) + sparse.diags_array(self.averages.T @ bends + self._ridge)
         if len(x := self.design.dense):
             weighted, dense = inner[:, : self.design.n_rows] @ x.T.astype(float), self.vector.dense
             columns = design.T @ weighted
             columns[dense] += x @ weighted[: self.design.n_rows] / 2
             half = sparse.csr_array(columns) @ sparse.eye_array(len(x), size, k=dense.start)
             matrix = matrix + half + half.T
+        return matrix
+
+    def quadratic(
+        self, curvature: Curvature, v: np.ndarray, gradient: np.ndarray, stiffness: np.ndarray | float = 0.0
+    ) -> Quadratic:
+        """With this `gradient` at v. All three may be averages. `stiffness` adds to H's diagonal."""
+        matrix = self.curvature_in_v(curvature, v) + sparse.diags_array(np.zeros(len(v)) + stiffness)
         lower = sparse.coo_array(sparse.tril(matrix))
         return Quadratic(lower, places(self.factoriser.shape, lower.row, lower.col), gradient + matrix @ v)
 

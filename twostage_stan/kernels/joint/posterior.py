@@ -11,6 +11,7 @@ from scipy import sparse
 
 from twostage_stan.inputs.dataset import Dataset
 from twostage_stan.jit import compiled
+from twostage_stan.kernels.joint.condensing import condense
 from twostage_stan.kernels.joint.curvature import Surveyor
 from twostage_stan.kernels.joint.gaussians import SPARSE_FORMS, Gaussian, Weighted, field_gaussian
 from twostage_stan.kernels.joint.vector import Design, Vector
@@ -36,15 +37,20 @@ def needs_joint_steps(model: Model) -> bool:
 
 
 class Posterior:
+    """Its `dataset` lacks the sites that are `condensed` away."""
+
     def __init__(self, model: Model, dataset: Dataset, threads: int = 1) -> None:
+        self._whole, self.condensed = dataset, condense(model, dataset)
+        dataset = self.condensed.dataset if self.condensed else dataset
         self.model, self.dataset, self._threads, panel = model, dataset, threads, dataset.panel
+        counts = self.condensed.counts if self.condensed else np.ones(len(panel.sites), int)
         self.vector = vector = Vector(model, panel)
         self.gaussians: list[Gaussian] = []
         # Each prior of a single number: the variables whose average that is, and its form.
         singles: list[tuple[np.ndarray, Form]] = [
             (np.array([vector.scalars[one.name]]), one.form) for one in model.shared
         ]
-        built: dict[Any, Structure] = {}
+        built: dict[Any, Structure] = {("icar", None): self.condensed.structure} if self.condensed else {}
         for field, sites in zip(model.fields, vector.sites.T, strict=False):
             prior, structure = SPATIAL[field.spatial], None
             if field.spatial not in SPARSE_FORMS:
@@ -52,7 +58,7 @@ class Posterior:
                     built[key] = prior.structure(dataset.space, len(sites), field.dependence)
                 structure = built[key]
                 singles += [
-                    (sites[structure.component == c], form_of(field.level))
+                    (sites.repeat(counts * (structure.component == c)), form_of(field.level))
                     for c in range(structure.component.max() + 1)
                 ]
                 singles += [(site, form_of(field.stage_one)) for site in sites[structure.alone, None]]
@@ -98,7 +104,7 @@ class Posterior:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another machine gets the model and the data, and works out the rest itself."""
-        return type(self), (self.model, self.dataset)
+        return type(self), (self.model, self._whole)
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -171,47 +177,53 @@ class Posterior:
             constant += log_det
         return Priors(hyper, np.concatenate(values), constant)
 
-    def _log_prior(self, v: np.ndarray, values: np.ndarray) -> tuple[float, np.ndarray]:
-        averages = self.averages
-        return _log_prior(
-            *self.entries, values, averages.indptr, averages.indices, averages.data, self.forms, v
-        )
+    def precision(self, priors: Priors) -> sparse.csr_array:
+        """Q."""
+        starts, columns, values = self.precision_rows(priors, self.vector.size)
+        return sparse.csr_array((values, columns, starts), (self.vector.size,) * 2)
+
+    def pull(self, v: np.ndarray, priors: Priors) -> np.ndarray:
+        """Q v."""
+        return _pull(*self.entries, priors.values, v)
+
+    def _singles(self, v: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log density of the priors of single numbers, and its gradient."""
+        return _singles(self.averages.indptr, self.averages.indices, self.averages.data, self.forms, v)
 
     def log_density(self, v: np.ndarray, priors: Priors) -> float:
-        total = self._log_prior(v, priors.values)[0] + self.likelihood.values(*self.design.predict(v)).sum()
+        total = self._singles(v)[0] - v @ self.pull(v, priors) / 2
+        total += self.likelihood.values(*self.design.predict(v)).sum()
         return total + priors.constant if math.isfinite(total) else -math.inf
 
     def gradient(self, v: np.ndarray, priors: Priors | None) -> np.ndarray | None:
         """Without `priors`, it leaves out the Gaussian ones. None where it cannot be computed."""
         values, by_m, by_scalars = self.likelihood.gradient(*self.design.predict(v), with_values=False)
-        log_prior, gradient = self._log_prior(v, np.empty(0) if priors is None else priors.values)
+        log_prior, gradient = self._singles(v)
+        if priors is not None:
+            gradient -= self.pull(v, priors)
         self.design.pull_back(by_m, by_scalars, gradient)
-        return gradient if math.isfinite(log_prior + values.sum()) else None
+        return gradient if math.isfinite(log_prior + values.sum() + gradient.sum()) else None
 
 
 @compiled
-def _log_prior(
-    rows: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    starts: np.ndarray,
-    members: np.ndarray,
-    shares: np.ndarray,
-    forms: np.ndarray,
-    v: np.ndarray,
-) -> tuple[float, np.ndarray]:
-    gradient, total = np.zeros(len(v)), 0.0
-    entry = 0
-    while entry < len(values):  # a row at a time
-        row, pull = rows[entry], 0.0
+def _pull(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, v: np.ndarray) -> np.ndarray:
+    result, entry = np.zeros(len(v)), 0
+    while entry < len(values):  # a row of the lower triangle at a time
+        row, total = rows[entry], 0.0
         while entry < len(values) and rows[entry] == row:
             column = columns[entry]
-            pull += values[entry] * v[column]
-            gradient[column] -= values[entry] * v[row] * (column != row)
+            total += values[entry] * v[column]
+            result[column] += values[entry] * v[row] * (column != row)
             entry += 1
-        gradient[row] -= pull
-    for k in range(len(v)):
-        total += gradient[k] * v[k] / 2
+        result[row] += total
+    return result
+
+
+@compiled
+def _singles(
+    starts: np.ndarray, members: np.ndarray, shares: np.ndarray, forms: np.ndarray, v: np.ndarray
+) -> tuple[float, np.ndarray]:
+    gradient, total = np.zeros(len(v)), 0.0
     for single in range(len(forms)):
         average = 0.0
         for entry in range(starts[single], starts[single + 1]):

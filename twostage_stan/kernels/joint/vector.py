@@ -6,6 +6,8 @@ with a mean is held as its deviation from that mean.
 """
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -56,10 +58,6 @@ class Design:
             len(site) + np.arange(math.prod(self.scalars_shape)).reshape(self.scalars_shape),
         )
         parts: list[tuple[np.ndarray, np.ndarray | int, np.ndarray | float]] = [
-            (rows, vector.sites[site, model.layout.column(f"beta[{term}]")], x[:, panel.terms.index(term)])
-            for term in model.field_terms
-        ]
-        parts += [
             (rows, vector.effects[one.label].ravel()[places_of(one, panel)[seen]], 1.0)
             for one in model.effects
         ]
@@ -72,35 +70,67 @@ class Design:
                 )
             ) is not None:
                 parts.append((mine, place, 1.0))
-        empty = np.empty(0, int)
-        at, of, values = map(
-            np.concatenate,
-            zip((empty, empty, empty), *(np.broadcast_arrays(*part) for part in parts), strict=True),
-        )
-        self.matrix = sparse.csr_array(
-            (values.astype(float), (at, of)), (len(site) + scalar_rows.size, vector.size)
-        )
+        shape = len(site) + scalar_rows.size, vector.size
+        rest, own = _assembled(parts, shape), vector.sites[:, model.layout.columns("beta")]
+        of_fields = np.ascontiguousarray(x[:, list(map(panel.terms.index, model.field_terms))].T)
+        self.matrix = rest + _assembled([(rows, own[site].T, of_fields)], shape)
         # Single precision halves the traffic from memory, which is all that these products cost.
         self.dense = np.ascontiguousarray(
             x[:, [panel.terms.index(term) for term in vector.dense_terms]].T, np.float32
         )
         self.offset = np.append(panel.offset[seen], np.zeros(scalar_rows.size))
         self._arrays = (
-            self.matrix.indptr.astype(np.uint32),
-            self.matrix.indices.astype(np.uint32),
-            self.matrix.data,
+            rest.indptr.astype(np.uint32),
+            rest.indices.astype(np.uint32),
+            rest.data,
             self.dense,
             vector.dense.start,
         )
+        self._fields = np.append(0, np.cumsum(seen.sum(axis=1))), np.ascontiguousarray(own), of_fields
 
     def predict(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`m` and the scalars."""
         both = _predict(*self._arrays, self.offset, v)
+        _add_fields(*self._fields, v, both)
         return both[: self.n_rows], both[self.n_rows :].reshape(self.scalars_shape)
 
     def pull_back(self, by_m: np.ndarray, by_scalars: np.ndarray, gradient: np.ndarray) -> None:
         """Add a gradient by those to the `gradient` by v."""
         _pull_back(*self._arrays, by_m, by_scalars.reshape(-1), gradient)
+        _pull_back_fields(*self._fields, by_m, gradient)
+
+
+def _assembled(parts: Sequence[tuple[Any, Any, Any]], shape: tuple[int, int]) -> sparse.csr_array:
+    """From parts of rows, columns and values, which broadcast together."""
+    empty, flat = np.empty(0, int), ([one.ravel() for one in np.broadcast_arrays(*part)] for part in parts)
+    at, of, values = map(np.concatenate, zip((empty, empty, empty), *flat, strict=True))
+    return sparse.csr_array((values.astype(float), (at, of)), shape)
+
+
+@compiled
+def _add_fields(
+    starts: np.ndarray, own: np.ndarray, x: np.ndarray, v: np.ndarray, result: np.ndarray
+) -> None:
+    """x is (term, row), and `own` (site, term) has the coefficients' places in v."""
+    for site in range(len(own)):
+        m = result[starts[site] : starts[site + 1]]
+        for term in range(len(x)):
+            values, coefficient = x[term, starts[site] :], v[own[site, term]]
+            for row in range(len(m)):
+                m[row] += coefficient * values[row]
+
+
+@compiled
+def _pull_back_fields(
+    starts: np.ndarray, own: np.ndarray, x: np.ndarray, by_m: np.ndarray, gradient: np.ndarray
+) -> None:
+    for site in range(len(own)):
+        slopes = by_m[starts[site] : starts[site + 1]]
+        for term in range(len(x)):
+            values, total = x[term, starts[site] :], 0.0
+            for row in range(len(slopes)):
+                total += slopes[row] * values[row]
+            gradient[own[site, term]] += total
 
 
 @compiled
@@ -113,8 +143,8 @@ def _predict(
     offset: np.ndarray,
     v: np.ndarray,
 ) -> np.ndarray:
-    result = np.empty(len(offset))
-    for row in range(len(offset)):
+    result = offset.copy()
+    for row in range(np.searchsorted(starts, 1) - 1, len(offset)):
         total, entry = offset[row], starts[row]
         while entry < starts[row + 1]:
             total += values[entry] * v[columns[entry]]
@@ -139,7 +169,7 @@ def _pull_back(
     by_scalars: np.ndarray,
     gradient: np.ndarray,
 ) -> None:
-    for row in range(len(starts) - 1):
+    for row in range(np.searchsorted(starts, 1) - 1, len(starts) - 1):
         slope, entry = by_m[row] if row < len(by_m) else by_scalars[row - len(by_m)], starts[row]
         while entry < starts[row + 1]:
             gradient[columns[entry]] += values[entry] * slope

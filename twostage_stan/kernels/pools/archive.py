@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-MOST_BYTES = 200_000_000  # older pools are dropped beyond this, but one is always kept for each chain
+MOST_BYTES = 200_000_000  # older pools are dropped beyond this, and all if there is no room for one a chain
 
 
 class Archive(NamedTuple):

@@ -61,7 +61,7 @@ def arrange(
         chunk_starts=chunk_starts,
         chunks=aligned(chunk_starts[-1] * (n_fields + 1) * LANES, np.float32),
         origin=aligned((n_sites, padded(n_fields))),
-        candidate=np.zeros(chunk_starts[-1] * LANES, np.int64),
+        candidate=np.zeros(chunk_starts[-1] * LANES, np.int32),
         points=points,
         sizes=sizes,
         refresh=overrelaxation.refresh,

@@ -20,8 +20,8 @@ far out together, and where a chain would otherwise stick.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, ndtri
@@ -62,6 +62,12 @@ class Proposal(NamedTuple):
     scale_slope: np.ndarray  # (site, pivot, parameter)
     factor: np.ndarray  # (site, parameter, parameter), lower triangular; the pivots' part is unused
     quantiles: np.ndarray  # (site, parameter, knot + 4): z at KNOTS, and two units beyond each end
+
+    @classmethod
+    def joined(cls, parts: Sequence["Proposal"]) -> "Proposal":
+        return cls._make(
+            [*parts[0][:2], *map(np.concatenate, zip(*(part[2:] for part in parts), strict=True))]
+        )
 
     def shifted(self, shift: np.ndarray) -> "Proposal":
         centre = self.centre.copy()
@@ -142,7 +148,6 @@ def learn(
     previous: np.ndarray,
     roles: Roles,
     widen: np.ndarray | float = 1.0,
-    mapping: Callable[..., Any] = map,
 ) -> tuple[Proposal, np.ndarray]:
     """The proposal that fits `draws` (draw, site, parameter), and the covariance it rests on.
 
@@ -156,7 +161,7 @@ def learn(
     to_hermite = np.linalg.pinv(_hermite(scores))
     size = max(1, _VALUES_AT_ONCE // (n_draws * n))
 
-    def fit(first: int) -> None:
+    for first in range(0, n_sites, size):
         sites = slice(first, first + size)
         x = np.ascontiguousarray(draws[:, sites].transpose(1, 2, 0), dtype=np.float64)
         covariance[sites] = _Fitter(ess[sites], previous[sites]).covariance(x)
@@ -176,8 +181,6 @@ def learn(
         part.factor[:, rest, rest] = np.linalg.cholesky(fitter.covariance(x[:, rest]))
         x[:, rest] = np.linalg.inv(part.factor[:, rest, rest]) @ x[:, rest]
         part.quantiles[:] = _with_tails(fitter.quantiles(np.sort(x.astype(np.float32), axis=2) @ to_hermite))
-
-    list(mapping(fit, range(0, n_sites, size)))
     proposal.quantiles[:] *= np.reshape(widen, (-1, 1, 1))
     return proposal, covariance
 

@@ -27,6 +27,16 @@ class PoolInfo(NamedTuple):
     archive: Archive
 
 
+def weigh(target: Target, points: np.ndarray, log_density: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Log likelihood less `log_density`, which is infinite for a candidate outside the parameters' range."""
+    impossible = np.flatnonzero(log_density == np.inf)
+    held, points[impossible, 0] = points[impossible, 0], np.nan  # which Stan passes over
+    weights = target.likelihood(points, sizes)
+    points[impossible, 0] = held
+    weights -= log_density
+    return weights
+
+
 @dataclass(frozen=True)
 class PoolKernel:
     proposal: Proposal
@@ -39,7 +49,8 @@ class PoolKernel:
     def __call__(self, target: Target, state: State, rng: np.random.Generator) -> tuple[State, PoolInfo]:
         proposal, tether, sizes = self.proposal, None, self.sizes
         if self.ridges is not None:
-            shift, deviation = self.ridges.locate(state.points, rng)
+            steps, deviation = self.ridges.record(state.points, rng)
+            shift = np.tensordot(steps, self.ridges.directions, axes=1)
             proposal, tether = proposal.shifted(shift), self.ridges.tether(deviation)
         firsts = np.cumsum(sizes) - sizes
         points, log_density = (
@@ -47,9 +58,8 @@ class PoolKernel:
             np.empty(sizes.sum()),
         )
         draw_candidates(proposal, state.points, firsts, sizes, rng, points, log_density)
-        possible = points.copy()
-        possible[log_density == np.inf, 0] = np.nan  # which Stan passes over
-        bare_weights = target.likelihood(possible, sizes) - log_density
+        bare_weights = weigh(target, points, log_density, sizes)
+        del log_density
         pools = arrange(
             points, bare_weights + target.log_prior(points, sizes), firsts, sizes, self.overrelaxation
         )

@@ -49,12 +49,18 @@ class Trace(NamedTuple):
     staying: np.ndarray  # (site,) the mean conditional probability of the occupied slot
 
 
-class _Scratch(NamedTuple):
+class Scratch(NamedTuple):
     scale: np.ndarray  # (field,) energy = pool energy + sum((scale * field + shift)^2)
     shift: np.ndarray
     odds: np.ndarray  # (slot,) against the occupied one
     running: np.ndarray  # (slot,) the sum of the odds down its lane, as far as the slot
     across: np.ndarray  # (lane,) the sum of the odds in this lane and those before it
+
+
+def scratch_for(prior: Prior, pools: Pools) -> Scratch:
+    n_fields, width, slots = len(prior.settings), pools.origin.shape[1], pools.sizes.max() + LANES
+    scale, shift, *sums = (aligned(length, np.float32) for length in (width, width, slots, slots, LANES))
+    return Scratch(scale[:n_fields], shift[:n_fields], *sums)
 
 
 def sweep(
@@ -73,7 +79,7 @@ def sweep(
     By default a visit scores the whole pool and makes an overrelaxed Gibbs move. Otherwise it makes `tries`
     Metropolis steps, each to one random candidate, which suits large pools. One try is the published method.
     """
-    n_sites, n_fields, width = len(pools.sizes), len(prior.settings), pools.origin.shape[1]
+    n_sites, n_fields = len(pools.sizes), len(prior.settings)
     trace = Trace(
         points=np.empty((draws, *state.points.shape), np.float32),
         hyper=np.empty((draws, *state.hyper.shape)),
@@ -81,17 +87,14 @@ def sweep(
         moves=np.zeros(n_sites),
         staying=np.zeros(n_sites),
     )
-    slots = pools.sizes.max() + LANES
-    scale, shift, *sums = (aligned(length, np.float32) for length in (width, width, slots, slots, LANES))
-    scratch = _Scratch(scale[:n_fields], shift[:n_fields], *sums)
     tether = tether or Tether.none(n_sites, n_fields)
-    _run(prior, state, empty_cache(prior), pools, tether, scratch, trace, thin, tries, rng)
+    _run(prior, state, empty_cache(prior), pools, tether, scratch_for(prior, pools), trace, thin, tries, rng)
     sweeps = draws * thin
     return trace._replace(moves=trace.moves / sweeps, staying=trace.staying / math.ceil(sweeps / _TALLY))
 
 
 @inner
-def _energy(pools: Pools, scratch: _Scratch, site: int, slot: int) -> float:
+def _energy(pools: Pools, scratch: Scratch, site: int, slot: int) -> float:
     n_fields = len(scratch.scale)
     at = (pools.chunk_starts[site] + slot // LANES) * (n_fields + 1) * LANES + slot % LANES
     energy = pools.chunks[at]
@@ -101,7 +104,7 @@ def _energy(pools: Pools, scratch: _Scratch, site: int, slot: int) -> float:
 
 
 @inner
-def _score(pools: Pools, scratch: _Scratch, site: int, depth: int) -> None:
+def _score(pools: Pools, scratch: Scratch, site: int, depth: int) -> None:
     """The odds of every slot against the occupied one, and their running sums."""
     chunks, scale, shift = pools.chunks, scratch.scale, scratch.shift
     at = pools.chunk_starts[site] * (len(scale) + 1) * LANES
@@ -121,7 +124,7 @@ def _score(pools: Pools, scratch: _Scratch, site: int, depth: int) -> None:
 
 
 @inner
-def _reflect(scratch: _Scratch, slot: int, depth: int, refresh: float, first: float, second: float) -> int:
+def _reflect(scratch: Scratch, slot: int, depth: int, refresh: float, first: float, second: float) -> int:
     """The slot at the opposite quantile of the conditional distribution, given two uniform numbers.
 
     u -> 1 - u + jitter (mod 1) is reversible for uniform u, so the conditional is kept. Along the axis
@@ -145,12 +148,12 @@ def _reflect(scratch: _Scratch, slot: int, depth: int, refresh: float, first: fl
 
 
 @inner
-def _visit(
+def visit(
     prior: Prior,
     cache: Cache,
     pools: Pools,
     tether: Tether,
-    scratch: _Scratch,
+    scratch: Scratch,
     trace: Trace,
     site: int,
     tries: int,
@@ -200,7 +203,7 @@ def _run(
     cache: Cache,
     pools: Pools,
     tether: Tether,
-    scratch: _Scratch,
+    scratch: Scratch,
     trace: Trace,
     thin: int,
     tries: int,
@@ -214,7 +217,7 @@ def _run(
         for site in range(n_sites):
             condition(prior, cache, site)
             if pools.sizes[site] > 0:
-                _visit(prior, cache, pools, tether, scratch, trace, site, tries, count % _TALLY == 0, rng)
+                visit(prior, cache, pools, tether, scratch, trace, site, tries, count % _TALLY == 0, rng)
                 continue
             for f in range(len(prior.settings)):
                 cache.proposal[f] = cache.centre[f] + rng.standard_normal() / math.sqrt(cache.precision[f])

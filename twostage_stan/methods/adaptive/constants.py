@@ -14,7 +14,7 @@ LEAST_SIZE, MOST_LEAST_SIZE = 32, 256  # the first, raised up to the second whil
 LEAST_STEP_SECONDS = 0.06  # below this, small pools would save less than they risk
 FIRST_CEILING = 512  # on the median: until a full round has shown what is wrong, huge pools may not cure it
 MOST_CANDIDATES = 12_000_000  # in one chain's pools, about 1 GB
-ISLAND_SHARE, ISLAND_FACTORS = 0.2, (2, 32)  # islands are the least Gaussian, and share this much more work
+ISLAND_SHARE, ISLAND_FACTORS = 0.05, (2, 6)  # islands are the least Gaussian, and share this much more work
 SHRINK_LIMIT, GROWTH_LIMITS = 0.5, (2, 16)  # on a pool's change of size in a round
 MOST_FACTOR = 256  # times CHOICES, for a site that lags
 
@@ -41,20 +41,35 @@ LEAST_POOLS = 16  # and up to as many again, to estimate their own error
 LEAST_ROUND_SECONDS = 3.0
 LEAST_STEPS = 4  # pools per chain, so that each half of a chain has two
 LEARNING_DRAWS = 2048  # that a proposal is fitted to
+RIDGE_DRAWS = 32  # of each chain, that ridges are fitted to
 # Draws kept for each effective one wanted: this over the map's number of parameters, within limits. Sweeps
 # that are thinned away are partly wasted, but a large map has no memory for them.
 KEPT_VALUES, KEPT_DRAWS, LEAST_KEPT = 25_000, (5, 20), 512
 MOST_KEPT = 2.1  # times those, before a longer run is thinned
+
+# Mending the few sites that still lag, in the draws already made
+STRAY_SHARE = 0.12  # of the sites; more than this would not be bad luck, and would cost as much as a round
+STRAY_MARGIN = 1.1  # times the ESS wanted, since mending some sites shifts the others' estimates a little
+HEAVY_TAILS = 1.5  # a site whose sds need this many times its draws is revisited too
+REVISIT_GROWTH, FIRST_REVISITS = (
+    4,
+    (256, 1024),
+)  # times a site's own pool, within these; again at each attempt
+REVISIT_WIDENING, REVISITS = 1.2, 3
+
+# Gradient steps take over from pools that slide, if the prior has no more entries than these
+SPARSE_PRIOR, MOST_JOINT_ENTRIES = 12, 40_000  # for each site, and in all
 
 # When to go on
 LEAST_BUDGET, BUDGET_ROUNDS = 600.0, 15  # core seconds by the cost model, or times the first full round
 FAR_SHORT = 10.0  # a sample this many times too small is dropped, not extended
 MARGIN = 1.3  # on the length that should just suffice, since an ESS is noisy
 EXTENSIONS = (0.25, 1.5)  # the least and most that a round adds, as shares of the draws so far
+LOOK_AFTER_SHARE, LOOK_AFTER_SECONDS = 0.25, 3.0  # a longer one is cut up, in case a part suffices
 RESTART_GROWTH, RIDGE_GROWTH = 1.5, 4.0  # of a fresh start; pools on ridges are smaller, and so more
-TAIL_SECONDS, TAIL_GROWTH = 60.0, 4.0  # how far a passing run may go on for the sake of heavy tails
-SECONDS_BETWEEN_CHECKPOINTS = 10.0
+SECONDS_BETWEEN_CHECKPOINTS = 2.5  # of a chain
 
 # The cost model, in nanoseconds
 STEP_COST = 4e5  # of a chain's step, whatever its size
+REBUILD_COST = 8.0  # of an entry of U, at each draw that is revisited
 VISIT_COST, ENTRY_COST, SCAN_COST = 120.0, 1.0, 0.15  # for a site, an entry of U, and a candidate's field

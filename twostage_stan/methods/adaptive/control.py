@@ -7,6 +7,7 @@ what comes next, and tuning.py turns that into the next plan.
 import logging
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,17 +15,24 @@ from twostage_stan.diagnostics.estimates import name_hyperparameters, with_r_hat
 from twostage_stan.diagnostics.estimators import pareto_k, variance_across_pools
 from twostage_stan.diagnostics.outcome import Outcome
 from twostage_stan.diagnostics.verdict import drift, judge
+from twostage_stan.kernels.joint.condensing import condense
 from twostage_stan.kernels.ridges import Ridges, find_ridges
 from twostage_stan.methods.adaptive import constants as tune
-from twostage_stan.methods.adaptive.decision import Standing, decide
+from twostage_stan.methods.adaptive.decision import Standing, before_looking, decide
+from twostage_stan.methods.adaptive.mending import mended
 from twostage_stan.methods.adaptive.rounds import Plan, Round, join, run_round
 from twostage_stan.methods.adaptive.shortfall import Shortfall, measure_shortfall, sd_shortfall
 from twostage_stan.methods.adaptive.start import approximate, disperse
 from twostage_stan.methods.adaptive.tuning import Tuner
+from twostage_stan.methods.joint.control import run_joint
 from twostage_stan.methods.problem import Problem
 from twostage_stan.methods.settings import Settings, out_of_work
+from twostage_stan.model.families import FAMILIES
 from twostage_stan.runs.checkpoints import Arrays, named
 from twostage_stan.streams import Stream
+from twostage_stan.wording import counted
+
+_LOG = logging.getLogger(__name__)
 
 
 def run_adaptive(
@@ -32,14 +40,24 @@ def run_adaptive(
 ) -> Outcome:
     """`guess` is each site's mean and covariance under a nearby posterior, if one is known."""
     start = problem.checkpoints.remember(named("start", guess), lambda: approximate(problem, guess))
-    return _Rounds(problem, settings, start).run()
+    return _Rounds(problem, settings, start).run() or run_joint(problem, settings, on_ridge=True)
+
+
+def _suits_gradient_steps(problem: Problem) -> bool:
+    """Once whole fields are seen to slide. A latent series or a dense prior makes those steps too dear."""
+    model, entries = problem.model, len(problem.prior.rows)
+    if FAMILIES[model.family].latent or entries > min(
+        tune.SPARSE_PRIOR * problem.n_sites, tune.MOST_JOINT_ENTRIES
+    ):
+        return False
+    return model.lag or condense(model, problem.dataset) is not None
 
 
 class _Rounds:
     def __init__(self, problem: Problem, settings: Settings, start: Arrays) -> None:
         self.problem, self.settings, self.tuner = problem, settings, Tuner(problem, settings, start)
         self.states = disperse(problem, start, settings.chains)
-        self.history: list[dict[str, object]] = []
+        self.history: list[dict[str, Any]] = []
         self.spent = 0.0
 
     def _run(self, plan: Plan, label: str) -> Round:
@@ -66,63 +84,103 @@ class _Rounds:
 
     def _find_ridges(self, seen: Round) -> Ridges:
         def compute() -> Arrays:
-            points, hyper = (draws.reshape(-1, *draws.shape[2:]) for draws in (seen.points, seen.hyper))
+            some = slice(None, None, -(-seen.points.shape[1] // tune.RIDGE_DRAWS))
+            points, hyper = (
+                np.concatenate(np.asarray(draws[:, some])) for draws in (seen.points, seen.hyper)
+            )
             return vars(find_ridges(self.problem, points, hyper, self.tuner.covariance, self._rng(1)))
 
         return Ridges(**self.problem.checkpoints.remember(named("ridges", self.states), compute))
 
-    def run(self) -> Outcome:
+    def run(self) -> Outcome | None:
+        """None if gradient steps should take over."""
         tuner, wanted = self.tuner, self.settings.ess
         for number, (steps, draws, widen) in enumerate(tune.WARM_UP):
-            last = self._run(tuner.plan(number, steps, draws), "warming up")
+            last = self._run(replace(tuner.plan(number, steps, draws), archived=False), "warming up")
             tuner.learn_from(last, last, self._rng(), widen)
         plan, label, kept = tuner.opening(len(self.history)), "sampling", None
         allowance = max(
             tune.LEAST_BUDGET * max(1, wanted / tune.USUAL_ESS),
             tune.BUDGET_ROUNDS * plan.steps * plan.seconds,
         )
-        budget, first_kept = allowance * self.settings.budget, plan.number
-        sd_budget = tune.TAIL_SECONDS * wanted / tune.USUAL_ESS
+        budget, first_kept, to_come = allowance * self.settings.budget, plan.number, 0
 
         while True:
             last, block = self._run(plan, label), plan.pools.draws
             kept = last if kept is None else join([kept, last])
-            short = measure_shortfall(self.problem, kept, last, block, wanted)
-            self.history[-1] |= short.summary()
-            logging.getLogger(__name__).debug("%s, %.1f times short", self.history[-1], short.ratio)
+            unmended = measure_shortfall(self.problem, kept, last, block, wanted)
+            self.history[-1] |= unmended.summary()
+            _LOG.debug("%s, %.1f times short", self.history[-1], unmended.ratio)
+            if unmended.sliding and _suits_gradient_steps(self.problem):
+                return None
+            kept, short, outcome = self._conclude(kept, last, unmended, plan)
 
-            standing = Standing(
-                kept.points.shape[1] // block, short.ratio, (budget - self.spent) / plan.seconds
-            )
-            if short.ratio <= 1 or decide(standing).action == "stop":
-                outcome = self._judge(kept, short, block)
-                if outcome.curable:
-                    short = short.with_findings(outcome.findings, wanted)
-                    drifting = any(finding.kind == "drift" for finding in outcome.findings)
-                    standing = standing._replace(shortfall=short.ratio, drifting=drifting)
-                elif not outcome.findings and sd_budget > self.spent:
-                    standing = standing._replace(
-                        sd_shortfall=sd_shortfall(self.problem, outcome, wanted),
-                        affordable_for_sds=(sd_budget - self.spent) / plan.seconds,
-                    )
-                    sd_budget = 0  # kurtosis is noisy, and asking again would chase its largest value
-                if decide(standing).action == "stop" or any(finding.remedy for finding in outcome.findings):
-                    return self._finish(outcome, kept, first_kept)
+            rest, length = short.but_for_strays(self.problem, wanted), kept.points.shape[1] // block
+            drifting = outcome is not None and any(finding.kind == "drift" for finding in outcome.findings)
+            affordable = (budget - self.spent) / plan.seconds
+            standing = Standing(length, rest if rest > 1 else short.ratio, affordable, drifting)
+            if decide(standing).action == "stop" or (outcome is not None and not outcome.curable):
+                return self._finish(outcome or self._judge(kept, short, block), kept, first_kept)
 
-            new_ridges = self._retune(kept, last, short)
-            affordable = (budget - self.spent) / tuner.plan(0, 1, block).seconds
-            action, steps = decide(
-                standing._replace(affordable=max(affordable, tune.LEAST_STEPS), new_ridges=new_ridges)
-            )
-            label = (
-                "heavy tails" if short.ratio <= 1 else f"lowest ESS {short.site_ess.min():.0f} of {wanted}"
-            )
+            action, label = "extend", f"lowest ESS {short.site_ess.min():.0f} of {wanted}"
+            if drifting or not to_come:
+                lowest = np.minimum(short.site_ess, unmended.site_ess)
+                new_ridges = self._retune(kept, last, short._replace(site_ess=lowest))
+                affordable = max((budget - self.spent) / tuner.plan(0, 1, block).seconds, tune.LEAST_STEPS)
+                action, to_come = decide(standing._replace(affordable=affordable, new_ridges=new_ridges))
             if action == "restart":
                 kept, first_kept = None, len(self.history)
-                plan = tuner.opening(first_kept, steps)
+                plan, to_come = tuner.opening(first_kept, to_come), 0
             else:
-                kept, block = self._thinned(kept, block, standing.steps + steps)
-                plan = tuner.plan(len(self.history), steps, block)
+                steps = before_looking(to_come, length, plan.seconds)
+                kept, block = self._thinned(kept, block, length + steps)
+                plan, to_come = tuner.plan(len(self.history), steps, block), to_come - steps
+
+    def _conclude(
+        self, kept: Round, last: Round, short: Shortfall, plan: Plan
+    ) -> tuple[Round, Shortfall, Outcome | None]:
+        """If only a few sites lag or have heavy tails, mend them. The verdict waits for every ESS."""
+        problem, wanted, block = self.problem, self.settings.ess, plan.pools.draws
+        if short.but_for_strays(problem, wanted) > 1:
+            return kept, short, None
+        tails, outcome = sd_shortfall(problem, kept.points, short.sites, wanted), None
+        tails *= tails > max(tune.HEAVY_TAILS, np.quantile(tails, 1 - tune.STRAY_SHARE))
+        for attempt in range(tune.REVISITS + 1):
+            if attempt == tune.REVISITS or (better := self._mend(kept, short, tails, plan, attempt)) is None:
+                if outcome is not None or short.ratio > 1:
+                    break
+            else:
+                kept, short, outcome = better, measure_shortfall(problem, better, last, block, wanted), None
+            tails[:] = 0
+            if short.ratio <= 1:
+                outcome = self._judge(kept, short, block)
+                short = short.with_findings(outcome.findings, wanted) if outcome.curable else short
+                _LOG.debug("%s", [finding.message for finding in outcome.findings])
+                if not (outcome.curable and all(finding.sites for finding in outcome.findings)):
+                    break
+        return kept, short, outcome
+
+    def _mend(
+        self, kept: Round, short: Shortfall, tails: np.ndarray, plan: Plan, attempt: int
+    ) -> Round | None:
+        """None if there is nothing to mend, or another round would be cheaper."""
+        problem, wanted, block = self.problem, self.settings.ess, plan.pools.draws
+        lagging = short.site_ess < tune.STRAY_MARGIN * wanted * (short.ratio > 1)
+        sites, (chains, length) = (
+            np.flatnonzero((lagging | (tails > 0)) & problem.pooled),
+            kept.points.shape[:2],
+        )
+        if not len(sites) or short.but_for_strays(problem, wanted) > 1:
+            return None
+        revisit = self.tuner.revisit(kept, sites, short.site_ess[sites], attempt)
+        seconds = self.tuner.revisit_seconds(revisit, chains * length, block)
+        if seconds > (tune.MARGIN * max(short.ratio, tails.max()) - 1) * plan.seconds * length / block:
+            return None
+        self.spent += seconds
+        self.history[-1]["sites_revisited"] = [*self.history[-1].get("sites_revisited", []), len(sites)]
+        _LOG.debug("revisiting %d sites, lowest ESS %.0f", len(sites), short.site_ess.min())
+        with problem.progress.task(f"Revisiting {counted(len(sites), 'site')}", chains * length) as advance:
+            return mended(problem, kept, revisit, block, plan.number * tune.REVISITS + attempt, advance)
 
     def _retune(self, kept: Round, last: Round, short: Shortfall) -> bool:
         """Returns whether ridge moves have just been switched on."""
@@ -155,7 +213,7 @@ class _Rounds:
     def _finish(self, outcome: Outcome, kept: Round, first_kept: int) -> Outcome:
         for entry in self.history[first_kept:]:
             entry["kept"] = True
-        usage, unpooled = kept.usage, np.where(self.problem.pooled, 0, np.nan)
+        archive, usage, unpooled = kept.archive(), kept.usage, np.where(self.problem.pooled, 0, np.nan)
         return replace(
             outcome,
             remedy=out_of_work(self.settings),
@@ -166,5 +224,5 @@ class _Rounds:
                 "acceptance": usage.acceptance / usage.pools,
             },
             details={"rounds": self.history},
-            pools=kept.archive()._asdict(),
+            pools=archive and archive._asdict(),
         )

@@ -10,8 +10,6 @@ class Standing(NamedTuple):
     steps: int  # pools per chain among the kept draws
     shortfall: float  # how many times too small the sample is; at most 1 only if the verdict has passed
     affordable: float  # further steps that the budget allows
-    sd_shortfall: float = 0.0  # the same for the sds, where tails are heavy
-    affordable_for_sds: float = 0.0
     drifting: bool = False
     new_ridges: bool = False
 
@@ -22,11 +20,8 @@ class Decision(NamedTuple):
 
 
 def decide(run: Standing) -> Decision:
-    if run.affordable < tune.LEAST_STEPS:
+    if run.affordable < tune.LEAST_STEPS or run.shortfall <= 1:
         return Decision("stop")
-    if run.shortfall <= 1:
-        more = min(run.steps * (min(run.sd_shortfall, tune.TAIL_GROWTH) - 1), run.affordable_for_sds)
-        return Decision("extend", math.ceil(more)) if more >= run.steps / 2 else Decision("stop")
     if (run.drifting or run.new_ridges or run.shortfall > tune.FAR_SHORT) and run.affordable > 4 * run.steps:
         return Decision(
             "restart", math.ceil(run.steps * (tune.RIDGE_GROWTH if run.new_ridges else tune.RESTART_GROWTH))
@@ -34,3 +29,9 @@ def decide(run: Standing) -> Decision:
     least, most = tune.EXTENSIONS
     more = run.steps * min(max(tune.MARGIN * run.shortfall - 1, least), most)
     return Decision("extend", math.ceil(max(min(more, run.affordable), 2)))
+
+
+def before_looking(steps: int, so_far: int, seconds: float) -> int:
+    """How many of an extension's steps, each of so many `seconds`, to take before asking if they suffice."""
+    most = max(tune.LOOK_AFTER_SHARE * so_far, tune.LOOK_AFTER_SECONDS / seconds, 2)
+    return math.ceil(steps / max(int(steps / most), 1))

@@ -3,13 +3,14 @@
 Chains share nothing within a round, so each is a task of its own, here or on a cluster.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from twostage_stan.draws import Draws, Part
 from twostage_stan.kernels.pools.archive import MOST_BYTES, Archive, merge
 from twostage_stan.kernels.pools.step import PoolKernel
 from twostage_stan.kernels.pools.usage import Usage, combine
@@ -32,6 +33,7 @@ class Plan:
     pools: PoolKernel
     steps: int  # pools per chain
     seconds: float  # the cost model's core time for one step of all chains
+    archived: bool = True  # whether its pools may be worth saving
 
     @property
     def kernels(self) -> list[Kernel]:
@@ -50,18 +52,19 @@ class Pools:
 
 
 class Round(NamedTuple):
-    points: np.ndarray  # (chain, draw, site, parameter)
+    points: Draws
     hyper: np.ndarray  # (chain, draw, field, HYPERPARAMETERS)
     usage: Usage
     pools: list[Pools]
 
-    def archive(self) -> Archive:
-        return merge([pool for part in self.pools for pool in part.held or part.redraw()])
+    def archive(self) -> Archive | None:
+        pools = [pool for part in self.pools for pool in part.held or part.redraw()]
+        return merge(pools) if pools else None
 
 
 def _newest(parts: list[Pools]) -> list[Pools]:
     totals = np.cumsum([part.n_bytes for part in reversed(parts)])
-    return parts[-max(1, int((totals <= MOST_BYTES).sum())) :]
+    return parts[len(parts) - int((totals <= MOST_BYTES).sum()) :]
 
 
 def join(rounds: list[Round]) -> Round:
@@ -69,7 +72,7 @@ def join(rounds: list[Round]) -> Round:
         return rounds[0]
     points, hyper, usage, pools = zip(*rounds, strict=True)
     newest = _newest([part for parts in pools for part in parts])
-    return Round(np.concatenate(points, axis=1), np.concatenate(hyper, axis=1), combine(list(usage)), newest)
+    return Round(Draws.joined(points), np.concatenate(hyper, axis=1), combine(list(usage)), newest)
 
 
 class _Stretch(NamedTuple):
@@ -84,63 +87,83 @@ class _Stretch(NamedTuple):
     ticker: Ticker
 
 
-def _run_chain(
-    target: Target, stretch: _Stretch
-) -> tuple[State, np.ndarray, np.ndarray, Usage, list[Archive]]:
-    state, traces = stretch.state, []
+class _Leg(NamedTuple):
+    """What a stretch gave."""
+
+    end: State
+    points: np.ndarray  # (site, parameter, draw)
+    hyper: np.ndarray
+    usage: Usage
+    archives: list[Archive]
+
+
+def _run_chain(target: Target, stretch: _Stretch) -> _Leg:
+    state, steps, draws = stretch.state, stretch.steps, stretch.plan.pools.draws
+    points, hyper = np.empty((*state.points.shape, len(steps), draws), np.float32), []
     usage: list[Usage] = []
     archives: list[Archive] = []
-    for step in stretch.steps:
+    for step in steps:
         rng = generator(stretch.seed, Stream.POOLS, stretch.plan.number, step, stretch.chain)
         for kernel in stretch.plan.kernels:
             state, info = kernel(target, state, rng)
-        traces.append((info.trace.points, info.trace.hyper))
-        usage, archives = [combine([*usage, info.usage])], [*archives, info.archive][-stretch.archived :]
+        points[:, :, step - steps.start] = info.trace.points.transpose(1, 2, 0)
+        hyper.append(info.trace.hyper)
+        usage = [combine([*usage, info.usage])]
+        archives += [info.archive] * (step >= steps.stop - stretch.archived)
+        del info
         stretch.ticker(1)
-    points, hyper = map(np.concatenate, zip(*traces, strict=True))
-    return state, points, hyper, usage[0], archives
+    return _Leg(state, points.reshape(*state.points.shape, -1), np.concatenate(hyper), usage[0], archives)
+
+
+def _by_step(chains: Iterable[list[Archive]]) -> list[Archive]:
+    return [pool for step in zip(*chains, strict=True) for pool in step]
+
+
+def _redraw(problem: Problem, stretches: list[_Stretch]) -> list[Archive]:
+    silent = [stretch._replace(ticker=Ticker()) for stretch in stretches]
+    return _by_step([leg.archives for leg in problem.on_workers(_run_chain, silent)])
 
 
 def _run_chains(
-    problem: Problem, plan: Plan, states: list[State], steps: range, archived: int, advance: Advance
-) -> tuple[Arrays, list[Archive]]:
-    tasks = [
-        _Stretch(plan, steps, archived, problem.seed, chain, state, problem.ticker(advance))
-        for chain, state in enumerate(states)
-    ]
-    ends, points, hyper, usage, archives = zip(*problem.on_workers(_run_chain, tasks), strict=True)
-    for task in tasks:
-        task.ticker.finish(len(steps))
-    arrays = {"points": np.stack(points), "hyper": np.stack(hyper), **combine(list(usage))._asdict()}
+    problem: Problem, name: str, stretches: list[_Stretch]
+) -> tuple[Arrays, list[Part], list[Archive] | None]:
+    """What the checkpoint holds, each chain's draws, and the pools if they were really drawn."""
+    checkpoints = problem.checkpoints
+    if saved := checkpoints.recall(name):
+        found = [checkpoints.recall_draws(f"{name}-{k}", one) for k, one in enumerate(saved["receipts"])]
+        if all(found):
+            return saved, list(filter(None, found)), None
+    kept, legs = [], []
+    for leg in problem.on_workers(_run_chain, stretches):
+        kept.append(checkpoints.keep_draws(f"{name}-{len(legs)}", leg.points))
+        legs.append(leg := leg._replace(points=np.empty(0)))
+    (parts, receipts), (ends, _, hyper, usage, archives) = zip(*kept, strict=True), zip(*legs, strict=True)
+    arrays = {"receipts": np.stack(receipts), "hyper": np.stack(hyper), **combine(list(usage))._asdict()}
     arrays |= {f"state_{key}": np.stack([getattr(end, key) for end in ends]) for key in State._fields}
-    return arrays, [pool for step in zip(*archives, strict=True) for pool in step]
+    return checkpoints.keep(name, arrays), list(parts), _by_step(archives)
 
 
 def run_round(
     problem: Problem, plan: Plan, states: list[State], advance: Advance
 ) -> tuple[list[State], Round]:
     """`advance` counts the steps of all chains."""
-    parts: list[Round] = []
-    stride = max(1, int(SECONDS_BETWEEN_CHECKPOINTS / plan.seconds))
+    so_far: list[Round] = []
+    stride = max(1, int(SECONDS_BETWEEN_CHECKPOINTS * len(states) / plan.seconds))
     step_bytes = len(states) * int(plan.pools.sizes.sum()) * (4 * states[0].points.shape[1] + 8)
-    pools: list[Pools] = []
+    first_archived, title = plan.steps - plan.archived * (MOST_BYTES // step_bytes), named("round", plan)
     for first in range(0, plan.steps, stride):
         steps = range(first, min(first + stride, plan.steps))
-        archived = min(max(MOST_BYTES // step_bytes, 1), len(steps))
-        run, held = partial(_run_chains, problem, plan, states, steps, archived), None
-        name = named(f"round-{plan.number}-{first}", plan, states)
-        if (saved := problem.checkpoints.recall(name)) is None:
-            saved, held = run(advance)
-            problem.checkpoints.keep(name, saved)
-        else:
-            advance(len(steps) * len(states))
+        archived = len(range(max(first, first_archived), steps.stop))
+        stretches = [
+            _Stretch(plan, steps, archived, problem.seed, chain, state, problem.ticker(advance))
+            for chain, state in enumerate(states)
+        ]
+        name = named(f"round-{plan.number}-{first}", title, states)
+        saved, parts, held = _run_chains(problem, name, stretches)
+        for stretch in stretches:
+            stretch.ticker.finish(len(steps))
         states = list(map(State, saved["state_points"], saved["state_hyper"]))
-        pools = _newest([*pools, Pools(archived * step_bytes, partial(_redraw, run), held)])
-        parts.append(
-            Round(saved["points"], saved["hyper"], Usage._make(saved[key] for key in Usage._fields), [])
-        )
-    return states, join(parts)._replace(pools=pools)
-
-
-def _redraw(run: Callable[[Advance], tuple[Arrays, list[Archive]]]) -> list[Archive]:
-    return run(lambda _: None)[1]
+        pools = [Pools(archived * step_bytes, partial(_redraw, problem, stretches), held)] * (archived > 0)
+        usage = Usage._make(saved[key] for key in Usage._fields)
+        so_far = [join([*so_far, Round(Draws([[part] for part in parts]), saved["hyper"], usage, pools)])]
+    return states, so_far[0]

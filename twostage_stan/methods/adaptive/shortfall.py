@@ -1,34 +1,36 @@
 """How far the adaptive method's draws are from the precision wanted, and what holds them back."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from twostage_stan.diagnostics.chunks import examined
 from twostage_stan.diagnostics.estimates import (
     Estimates,
     estimate,
     estimate_across_pools,
     name_hyperparameters,
-    reported,
-    site_chunks,
     stacked,
     with_averages,
 )
 from twostage_stan.diagnostics.estimators import pool_share, variance_across_pools
-from twostage_stan.diagnostics.outcome import Finding, Outcome
+from twostage_stan.diagnostics.outcome import Finding
 from twostage_stan.diagnostics.verdict import OVERALL_SHARE, site_ess
-from twostage_stan.methods.adaptive.constants import MARGIN
+from twostage_stan.draws import Points
+from twostage_stan.methods.adaptive.constants import MARGIN, STRAY_SHARE
 from twostage_stan.methods.adaptive.rounds import Round
 from twostage_stan.methods.problem import Problem
 
-_ENOUGH_TO_TELL = 8  # lagging quantities
+_ENOUGH_TO_TELL, _MOST_TO_TELL = 8, 500  # lagging quantities
 
 
 class Shortfall(NamedTuple):
     sites: Estimates  # without R-hat
     site_ess: np.ndarray  # (site,) of each site's worst parameter
     ratio: float  # how many times too small the sample is
+    overall_ratio: float  # the same for the map-wide quantities alone
     pool_share: float | None  # of the laggards' error; None if they are a stray few
     sliding: bool  # a whole field gains only about one independent draw per pool
 
@@ -38,10 +40,17 @@ class Shortfall(NamedTuple):
         ess[[site for finding in findings for site in finding.sites]] = wanted / 2
         return self._replace(site_ess=np.minimum(ess, self.site_ess), ratio=max(self.ratio, MARGIN))
 
+    def but_for_strays(self, problem: Problem, wanted: int) -> float:
+        """The ratio, were the few worst sites mended. Islands always can be, and sites without data never."""
+        ess = np.sort(self.site_ess[problem.pooled & ~problem.islands])
+        rest = np.append(ess[math.ceil(STRAY_SHARE * len(ess)) :], self.site_ess[~problem.pooled])
+        return max(self.overall_ratio, wanted / rest.min(initial=np.inf))
+
     def summary(self) -> dict[str, object]:
         return {
             "lowest_ess": round(float(self.site_ess.min())),
             "median_ess": round(float(np.median(self.site_ess))),
+            "overall_shortfall": round(float(self.overall_ratio), 2),
             "pool_share": self.pool_share and round(self.pool_share, 2),
         }
 
@@ -58,24 +67,33 @@ def measure_shortfall(problem: Problem, kept: Round, last: Round, block: int, wa
 
     if (ess < wanted).sum() >= min(_ENOUGH_TO_TELL, len(ess) / 2) or overall.min() < wanted * OVERALL_SHARE:
         worst = np.argsort(scores, kind="stable")[: max(_ENOUGH_TO_TELL, min(n_lagging, len(scores) // 30))]
-        recent = last.points.reshape(*last.points.shape[:2], -1)
-        n, of_sites = recent.shape[2], worst < recent.shape[2]
-        parts = recent[:, :, worst[of_sites]], overall_draws[:, -recent.shape[1] :, worst[~of_sites] - n]
+        worst, n = worst[:: -(-len(worst) // _MOST_TO_TELL)], sites.ess.size
+        parts = [overall_draws[:, -last.points.shape[1] :, worst[worst >= n] - n]]
+        if (worst < n).any():
+            which, columns = np.unravel_index(worst[worst < n], sites.ess.shape)
+            distinct, places = np.unique(which, return_inverse=True)
+            parts.append(np.asarray(last.points[:, :, distinct])[:, :, places, columns])
         share = pool_share(np.concatenate(parts, axis=2), block)
     sliding = overall[-problem.n_fields :].min() < 1.2 * kept.usage.pools[0] and np.median(ess) < wanted / 2
-    return Shortfall(sites, ess, wanted / max(scores.min(), 1), share, bool(sliding))
+    return Shortfall(
+        sites,
+        ess,
+        wanted / max(scores.min(), 1),
+        wanted * OVERALL_SHARE / max(overall.min(), 1),
+        share,
+        bool(sliding),
+    )
 
 
-def sd_shortfall(problem: Problem, outcome: Outcome, wanted: int) -> float:
-    """How many times too small the sample is for every sd to be within 1 / sqrt(wanted) of its own size.
+def _kurtosis(draws: np.ndarray) -> list[np.ndarray]:
+    squares = np.square(draws - draws.mean(axis=(0, 1)))
+    return [np.square(squares).mean(axis=(0, 1)) / squares.mean(axis=(0, 1)) ** 2]
+
+
+def sd_shortfall(problem: Problem, points: Points, sites: Estimates, wanted: int) -> np.ndarray:
+    """How many times too small each site's sample is for its sds to be within 1 / sqrt(wanted) of themselves.
 
     An sd's relative error is sqrt((kurtosis - 1) / (4 ESS)), so only heavy tails ask for more than means do.
     """
-    worst, sites = 0.0, outcome.sites
-    for chunk in site_chunks(outcome.points):
-        mean, sd, ess = (values[chunk].ravel() for values in (sites.mean, sites.sd, sites.ess))
-        kurtosis = np.square(np.square((reported(problem, outcome.points[:, :, chunk]) - mean) / sd)).mean(
-            axis=(0, 1)
-        )
-        worst = max(worst, float(np.nanmax((kurtosis - 1) / (4 * ess))))
-    return worst * wanted
+    (kurtosis,) = examined(problem, _kurtosis, points, reported=True)
+    return np.fmax.reduce((kurtosis - 1) / (4 * sites.ess + 1e-9), axis=1, initial=0) * wanted

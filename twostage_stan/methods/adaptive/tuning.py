@@ -7,10 +7,12 @@ import numpy as np
 
 from twostage_stan.kernels.pools.arrangement import Overrelaxation
 from twostage_stan.kernels.pools.candidates import MAX_SIZE
-from twostage_stan.kernels.pools.proposal import Proposal, from_gaussian, learn, roles_in
+from twostage_stan.kernels.pools.proposal import Proposal, from_gaussian, roles_in
+from twostage_stan.kernels.pools.revisits import SWEEPS, Revisit
 from twostage_stan.kernels.pools.step import PoolKernel
 from twostage_stan.kernels.ridges import Ridges
 from twostage_stan.methods.adaptive import constants as tune
+from twostage_stan.methods.adaptive.learning import learn_proposals
 from twostage_stan.methods.adaptive.rounds import Plan, Round
 from twostage_stan.methods.adaptive.shortfall import Shortfall
 from twostage_stan.methods.problem import Problem
@@ -27,6 +29,7 @@ class Costs:
     step: float
     sweep: float  # apart from scanning
     scan: float  # one candidate
+    rebuild: float  # what a revisit needs of one draw
 
     @classmethod
     def of(cls, problem: Problem) -> "Costs":
@@ -37,6 +40,7 @@ class Costs:
             step=1e-9 * tune.STEP_COST,
             sweep=1e-9 * (tune.VISIT_COST * problem.n_sites + tune.ENTRY_COST * entries),
             scan=1e-9 * tune.SCAN_COST * (problem.n_fields + 1),
+            rebuild=1e-9 * tune.REBUILD_COST * entries,
         )
 
 
@@ -81,16 +85,12 @@ class Tuner:
 
     def learn_from(self, seen: Round, last: Round, rng: np.random.Generator, widen: float = 1.0) -> None:
         """Refit the proposals to the draws `seen`, and size the pools by how the `last` round used them."""
-        thin = max(1, seen.points.shape[0] * seen.points.shape[1] // tune.LEARNING_DRAWS)
-        draws = seen.points[:, ::thin].reshape(-1, *seen.points.shape[2:])
-        if self.ridges is not None:
-            draws = draws - self.ridges.locate(draws, rng)[0].astype(np.float32)
-        ess = np.where(self.problem.pooled, np.minimum(seen.usage.pool_ess, len(draws) / 2), 0)
+        ess, ridges = seen.usage.pool_ess * self.problem.pooled, self.ridges and (self.ridges, rng)
         widths = np.clip(
             1 + tune.WIDENING_PER_DOUBLING * np.log2(self.size_factor), widen, tune.MOST_WIDENING
         )
-        self.proposal, self.covariance = learn(
-            draws, ess, self.covariance, self.roles, widths, self.problem.in_threads
+        self.proposal, self.covariance = learn_proposals(
+            self.problem, seen.points, ess, self.covariance, widths, ridges
         )
 
         wanted = tune.CHOICES * self.size_factor * (1 if self.ridges is None else tune.CHOICES_ON_RIDGES)
@@ -119,6 +119,21 @@ class Tuner:
             lagging, np.maximum(self.size_factor, last.usage.choices / tune.CHOICES), self.size_factor
         )
         self.size_factor = np.clip(had * factor, 1, tune.MOST_FACTOR)
+
+    def revisit(self, kept: Round, sites: np.ndarray, ess: np.ndarray, attempt: int) -> Revisit:
+        """Of `sites`, whose draws are worth `ess` independent ones."""
+        sizes = np.clip(self.sizes[sites] * tune.REVISIT_GROWTH, *tune.FIRST_REVISITS)
+        sizes = np.minimum(sizes * tune.REVISIT_GROWTH**attempt, MAX_SIZE)
+        sizes = np.ceil(sizes * min(1, tune.MOST_CANDIDATES / sizes.sum())).astype(np.int64)
+        widen, points = np.full(len(sites), tune.REVISIT_WIDENING), kept.points[:, :, sites]
+        return Revisit(
+            sites, learn_proposals(self.problem, points, ess, self.covariance[sites], widen)[0], sizes
+        )
+
+    def revisit_seconds(self, revisit: Revisit, draws: int, block: int) -> float:
+        costs = self.costs
+        drawing = costs.candidate[revisit.sites] @ (revisit.sizes / block + 1)
+        return draws * float(drawing + costs.rebuild + SWEEPS * costs.scan * revisit.sizes.sum())
 
     def plan(self, number: int, steps: int, draws: int) -> Plan:
         costs, fields = self.costs, self.problem.model.layout.fields

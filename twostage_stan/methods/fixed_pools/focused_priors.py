@@ -1,5 +1,7 @@
 """Where the other sites say that each site's fields are."""
 
+import math
+
 import numpy as np
 from scipy.sparse import csc_array
 from scipy.special import logit
@@ -36,11 +38,11 @@ def focused_priors(problem: Problem, outcome: Outcome) -> tuple[np.ndarray, np.n
 
     They only decide where candidates fall, so the nearest tabulated dependence is near enough.
     """
-    kept = slice(None, None, max(1, outcome.points[..., 0, 0].size // _DRAWS))
+    kept = slice(None, None, max(1, math.prod(outcome.points.shape[:2]) // _DRAWS))
     hyper = {name: draws[:, kept].ravel() for name, draws in outcome.hyper.items()}
     centre, sd = np.empty((2, problem.n_sites, problem.n_fields))
     for f, (field, structure) in enumerate(zip(problem.model.fields, problem.structures, strict=True)):
-        values = outcome.points[:, kept, :, f].reshape(-1, problem.n_sites).astype(np.float64)
+        values = np.asarray(outcome.points[:, kept])[..., f].reshape(-1, problem.n_sites).astype(np.float64)
         node = np.zeros(len(values), int)
         if dependence := structure.dependence:
             drawn = (np.log if dependence.link == "exp" else logit)(hyper[f"{dependence.name}[{field.name}]"])

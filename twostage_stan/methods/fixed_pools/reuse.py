@@ -6,6 +6,7 @@ import numpy as np
 
 from twostage_stan.diagnostics.outcome import Outcome
 from twostage_stan.diagnostics.verdict import site_ess
+from twostage_stan.draws import Points
 from twostage_stan.inputs.dataset import Panel
 from twostage_stan.kernels.pools.archive import Archive, ranges
 from twostage_stan.kernels.pools.candidates import MAX_SIZE, draw_candidates
@@ -33,8 +34,8 @@ class Earlier:
     archive: Archive | None
 
 
-def _moments(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    draws = points[:, :: max(1, points.shape[1] // 256)].astype(np.float64)
+def _moments(points: Points) -> tuple[np.ndarray, np.ndarray]:
+    draws = np.asarray(points[:, :: max(1, points.shape[1] // 256)], np.float64)
     draws = np.moveaxis(draws.reshape(-1, *points.shape[2:]), 0, -1)
     mean = draws.mean(axis=2)
     centred = draws - mean[..., None]
@@ -42,7 +43,7 @@ def _moments(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean, covariance * (1 + 0.01 * np.eye(mean.shape[1])) + 1e-12 * np.eye(mean.shape[1])
 
 
-def _guess(problem: Problem, sites: tuple[str, ...], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _guess(problem: Problem, sites: tuple[str, ...], points: Points) -> tuple[np.ndarray, np.ndarray]:
     """The moments of `points` at the sites that have them, and the family's own guess elsewhere."""
     panel = problem.dataset.panel
     centre, sd = FAMILIES[problem.model.family].start(problem.model, panel)
@@ -106,7 +107,8 @@ def _redrawn(
     problem: Problem, pools: list[FixedPool], outcome: Outcome, sites: np.ndarray, attempt: int
 ) -> list[FixedPool]:
     """The pools with those of `sites` (a mask) drawn afresh, from where the outcome's draws are."""
-    draws = outcome.points[:, :, sites].reshape(-1, sites.sum(), outcome.points.shape[3])
+    chains = np.asarray(outcome.points[:, :, sites])
+    draws = np.concatenate(chains)
     ess = np.minimum(outcome.site_checks["pool_ess"][sites], 2 * site_ess(outcome.sites)[sites])
     proposal, _ = learn(draws, ess, 2 * _moments(draws[None])[1], roles_in(problem.model))
     sizes = np.minimum(2 ** np.ceil(np.log2(1.5 * pools[0].sizes[sites] + 512)), MAX_SIZE).astype(np.int64)
@@ -117,7 +119,7 @@ def _redrawn(
         def compute() -> dict[str, np.ndarray]:
             points, log_density = np.empty((sizes.sum(), draws.shape[2]), np.float32), np.empty(sizes.sum())
             anchors, rng = (
-                outcome.points[chain, -1, sites].astype(np.float64),
+                chains[chain, -1].astype(np.float64),
                 problem.rng(Stream.REDRAWN_POOLS, attempt, chain),
             )
             draw_candidates(proposal, anchors, np.cumsum(sizes) - sizes, sizes, rng, points, log_density)

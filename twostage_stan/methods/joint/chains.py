@@ -33,6 +33,8 @@ class Plan:
     pools: SitePoolKernel | None = None
     noise: NoiseKernel | None = None
     most_moves: int | None = None  # of the hyperparameters in an iteration, since each costs a factorisation
+    on_ridge: bool = False  # whether flights are to follow the ridge of kernels/joint/ridge_flights.py
+    repeats: tuple[int, ...] = ()  # blocks that are carried again in each iteration, since they lag
 
     @property
     def moves(self) -> list[Kernel]:
@@ -43,7 +45,7 @@ class Plan:
         moves = self.moves
         count = min(len(moves), self.most_moves or len(moves))
         chosen = [moves[(iteration * count + k) % len(moves)] for k in range(count)]
-        return [*filter(None, [self.pools, self.noise]), *chosen]
+        return [*filter(None, [self.pools, self.noise]), *chosen, *(self.carrying[k] for k in self.repeats)]
 
 
 class Stretch(NamedTuple):
@@ -136,7 +138,8 @@ def warm_up(joint: Joint, stretch: Stretch) -> Arrays:
         for kernel in (plan.pools, plan.noise, plan.holding):
             if kernel is not None:
                 state, _ = kernel(joint, state, rng)
-        for k, block in enumerate(carrying):
+        for k in (*range(len(carrying)), *plan.repeats):
+            block = carrying[k]
             state, acceptance = block(joint, state, rng)
             angle = tuned(block.angle, acceptance, tune.CARRY_ACCEPTANCE, 4 / math.sqrt(n + 1))
             carrying[k] = replace(block, angle=min(angle, tune.MOST_TURN))
@@ -151,4 +154,5 @@ def warm_up(joint: Joint, stretch: Stretch) -> Arrays:
                     seen[name].append(values)
         stretch.ticker(1)
     means = {name: np.mean(values, axis=0) for name, values in seen.items()}
-    return means | {"hyper": np.array(seen["hyper"]), "last_v": state.v, "last_hyper": state.priors.hyper}
+    whole = {"hyper": np.array(seen["hyper"]), "draws": np.array(seen["v"] if plan.on_ridge else [])}
+    return means | whole | {"last_v": state.v, "last_hyper": state.priors.hyper}

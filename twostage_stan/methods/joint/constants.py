@@ -31,6 +31,17 @@ MOST_NARROWING = 0.1  # of a variance in one window, or a chain that stood still
 DOUBT = 5  # with so many draws, correlations are halved
 SLOW_HYPERPARAMETERS = 0.1  # effective draws for each draw, below which they hold the effects back too
 
+# On the ridge between rho and the coefficients
+# Times the intercept's first sd. From a narrow start another coefficient takes up the intercept's spread,
+# which can be a minor mode that chains take hundreds of iterations to leave.
+RIDGE_WIDENING = 60
+SLIDING = 0.04  # effective draws of the average persistence for each draw, below which it is on the ridge
+RIDGE_WINDOWS = (40,)  # after the others, since the sds take long to find their range
+RIDGE_ANGLE = 4.5  # a ridge that twists is two to four times as long as its average curvature says
+RIDGE_SURVEYS = 12  # draws over which that curvature is averaged
+MOST_REPEATS = 6  # of the moves of the hyperparameters that lag, in an iteration
+RIDGE_BUDGET = 2  # times the usual
+
 # Pools, for the sites whose ESS is below what is wanted and below this share of the typical variable's
 LAGGING = 0.5
 FIRST_POOL, MOST_POOL, POOL_WIDENING = 32, 1024, 1.15

@@ -15,12 +15,22 @@ from twostage_stan.diagnostics.estimators import variance_of_mean
 from twostage_stan.diagnostics.outcome import Outcome
 from twostage_stan.diagnostics.verdict import OVERALL_SHARE, check_divergences, drift, judge, site_ess
 from twostage_stan.kernels.joint.factoring import Joint
+from twostage_stan.kernels.joint.ridge_flights import may_have_ridge
 from twostage_stan.methods.adaptive.decision import Standing, decide
 from twostage_stan.methods.joint import constants as tune
 from twostage_stan.methods.joint.chains import Stretch, sample, warm_up
 from twostage_stan.methods.joint.draws import FLIGHTS, joined, named_blocks, thinned
 from twostage_stan.methods.joint.start import disperse, find_mode
-from twostage_stan.methods.joint.tuning import economical, first_plan, refitted, retuned, seconds, with_pools
+from twostage_stan.methods.joint.tuning import (
+    economical,
+    first_plan,
+    onto_ridge,
+    refitted,
+    retuned,
+    seconds,
+    with_pools,
+    with_repeats,
+)
 from twostage_stan.methods.problem import Problem
 from twostage_stan.methods.settings import Settings, out_of_work
 from twostage_stan.progress import Advance
@@ -30,23 +40,28 @@ from twostage_stan.streams import Stream
 _LOG = logging.getLogger(__name__)
 
 
-def run_joint(problem: Problem, settings: Settings) -> Outcome:
-    return _Run(problem, settings).run()
+def run_joint(problem: Problem, settings: Settings, on_ridge: bool = False) -> Outcome:
+    """`on_ridge` says that `rho` and the coefficients are already known to slide together."""
+    joint = Joint(problem.model, problem.dataset, problem.chain_threads)
+    return _Run(problem, settings, joint, on_ridge and may_have_ridge(joint)).run()
 
 
 class _Run:
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.problem, self.settings = problem, settings
+    def __init__(self, problem: Problem, settings: Settings, joint: Joint, on_ridge: bool) -> None:
+        self.problem, self.settings, self.joint = problem, settings, joint
         self.history: list[dict[str, object]] = []
         self.spent = 0  # iterations of a chain
         with problem.progress.task("Finding the posterior") as advance:
-            self.joint = Joint(problem.model, problem.dataset, problem.chain_threads)
-            start = problem.checkpoints.remember("mode", lambda: find_mode(self.joint, advance))
+            start = problem.checkpoints.remember(
+                named("mode", on_ridge), lambda: find_mode(joint, advance, on_ridge)
+            )
             self.plan = first_plan(self.joint, start["v"], start["hyper"])
+        if on_ridge:
+            self.plan = onto_ridge(self.joint, self.plan)
         self.v = np.tile(start["v"], (settings.chains, 1))
         self.hyper = disperse(start["hyper"], settings.chains, problem.rng(Stream.JOINT_START))
         self.caution = 1.0  # times the step that warm-up finds
-        self.pool_sizes = np.zeros(problem.n_sites, np.int64)
+        self.pool_sizes = np.zeros(len(joint.vector.sites), np.int64)
 
     def _chains(
         self, task: Callable[[Joint, Stretch], Arrays], iterations: int, thin: int, advance: Advance
@@ -61,7 +76,7 @@ class _Run:
         ]
 
         def compute() -> Arrays:
-            results = problem.on_workers(task, stretches, self.joint)
+            results = list(problem.on_workers(task, stretches, self.joint))
             return {name: np.stack([result[name] for result in results]) for name in results[0]}
 
         name = named(
@@ -69,6 +84,7 @@ class _Run:
             plan.quadratic.linear,
             plan.flight.step,
             plan.pools,
+            plan.repeats,
             self.v,
             iterations,
             thin,
@@ -90,6 +106,7 @@ class _Run:
                 "iterations_per_chain": iterations,
                 "step": round(plan.flight.step, 3),
                 "hyperparameter_turns": [round(block.angle, 2) for block in plan.carrying],
+                "repeats": plan.repeats,
                 "sites_with_pools": int(np.count_nonzero(self.pool_sizes)),
                 "kept": False,
             }
@@ -102,6 +119,8 @@ class _Run:
             for iterations in windows:
                 window = self._chains(warm_up, iterations, 1, advance)
                 self.plan = refitted(self.joint, self.plan, window, iterations >= tune.SETTLING_WINDOW)
+                if self.plan.on_ridge and iterations >= tune.LONG_WINDOW:
+                    self.plan = with_repeats(self.joint, self.plan, window["hyper"])
                 self._note(iterations)
         flight = replace(self.plan.flight, step=max(self.caution * self.plan.flight.step, tune.LEAST_STEP))
         self.plan = economical(self.joint, replace(self.plan, flight=flight))
@@ -116,6 +135,10 @@ class _Run:
 
     def _judge(self, kept: Arrays) -> Outcome:
         points, hyper, shared = named_blocks(self.joint, kept)
+        if (condensed := self.joint.condensed) is not None:
+            sds = np.sqrt(np.dstack([hyper[f"variance[{field.name}]"] for field in self.joint.model.fields]))
+            rng = self.problem.rng(Stream.EMPTY_SITES, self.spent)
+            points = np.stack([condensed.restored(*chain, rng) for chain in zip(points, sds, strict=True)])
         outcome = judge(self.problem, points, hyper, variance_of_mean, self.settings.ess, shared=shared)
         check_divergences(outcome, kept["diverging"], "gradient steps")
         outcome.findings += drift(self.problem, outcome, variance_of_mean)
@@ -124,8 +147,9 @@ class _Run:
     def run(self) -> Outcome:
         wanted, chains = self.settings.ess, self.settings.chains
         budget = self.settings.budget * max(tune.BUDGET * wanted, tune.LEAST_BUDGET) / chains
+        budget *= tune.RIDGE_BUDGET if self.plan.on_ridge else 1
         most_draws = max(tune.MOST_KEPT * wanted / chains, 4 * tune.LEAST_DRAWS)
-        self._warm_up(tune.WINDOWS)
+        self._warm_up(tune.WINDOWS + tune.RIDGE_WINDOWS * self.plan.on_ridge)
         draws, thin = max(math.ceil(tune.FIRST_DRAWS * wanted / chains), tune.LEAST_DRAWS), 1
         first_kept, label = len(self.history), "Sampling"
         earlier: list[Arrays] = []
@@ -146,6 +170,9 @@ class _Run:
             )
             if not outcome.curable or action == "stop":
                 return self._finish(outcome, kept, first_kept)
+            if not self.plan.on_ridge and self._sliding(outcome, kept["acceptance"].size):
+                del outcome, kept, last, earlier
+                return _Run(self.problem, self.settings, self.joint, True).run()
             label, earlier = f"Sampling: lowest ESS {lowest:.0f} of {wanted}", [kept]
             self._retune(kept, carried, outcome)
             del outcome
@@ -161,10 +188,20 @@ class _Run:
                     2 * thin,
                 )
 
+    def _sliding(self, outcome: Outcome, iterations: int) -> bool:
+        if not may_have_ridge(self.joint):
+            return False
+        ess = dict(zip(outcome.hyper, outcome.overall.ess, strict=True)).get("average[gamma]")
+        return bool((outcome.shared_estimates["rho"].ess if ess is None else ess) < tune.SLIDING * iterations)
+
     def _retune(self, kept: Arrays, carried: np.ndarray, outcome: Outcome) -> None:
         ess, iterations = site_ess(outcome.sites), kept["acceptance"].size
+        if (condensed := self.joint.condensed) is not None:
+            ess = np.where(condensed.counts > 1, np.inf, ess[condensed.sites])
         slow = outcome.overall.ess.min(initial=np.inf) < tune.SLOW_HYPERPARAMETERS * iterations
         plan = retuned(self.joint, self.plan, kept["hyper"], carried, slow)
+        if plan.on_ridge:
+            plan = with_repeats(self.joint, plan, kept["hyper"])
         every = [one.ess.ravel() for one in (outcome.sites, *outcome.shared_estimates.values())]
         lagging = ess < min(self.settings.ess, tune.LAGGING * np.nanmedian(np.concatenate(every)))
         self.pool_sizes[lagging] = np.clip(2 * self.pool_sizes[lagging], tune.FIRST_POOL, tune.MOST_POOL)

@@ -50,9 +50,11 @@ def _middling_hyperparameters(joint: Joint) -> np.ndarray:
     return np.array(values, float)
 
 
-def find_mode(joint: Joint, advance: Advance) -> Arrays:
+def find_mode(joint: Joint, advance: Advance, on_ridge: bool = False) -> Arrays:
     """`v` and `hyper`. The extras stay at their guess: at the joint mode, effects might explain all noise."""
     v, hyper, vector = _guess(joint), _middling_hyperparameters(joint), joint.vector
+    if on_ridge:
+        hyper[0] += np.log(tune.RIDGE_WIDENING) * (2 if is_variance(joint.hyperparameters[0]) else 1)
     held, priors = np.zeros(vector.size), joint.priors_at(hyper)
     held[vector.sites[:, joint.model.layout.extras]] = _HELD
     held[[vector.scalars[one.name] for one in joint.model.family_extras if one.name in vector.scalars]] = (

@@ -7,11 +7,13 @@ from itertools import repeat
 
 import numpy as np
 
+from twostage_stan.diagnostics.estimators import variance_of_mean
 from twostage_stan.kernels.joint.curvature import Curvature
-from twostage_stan.kernels.joint.factoring import Joint
+from twostage_stan.kernels.joint.factoring import Joint, Quadratic
 from twostage_stan.kernels.joint.hamiltonian import HamiltonianKernel
 from twostage_stan.kernels.joint.hyperparameters import CarryingKernel, HoldingKernel
 from twostage_stan.kernels.joint.noise import NoiseKernel
+from twostage_stan.kernels.joint.ridge_flights import ridge_space
 from twostage_stan.kernels.joint.site_pools import SitePoolKernel
 from twostage_stan.kernels.pools.proposal import learn, roles_in
 from twostage_stan.methods.joint import constants as tune
@@ -20,8 +22,13 @@ from twostage_stan.model import FAMILIES
 from twostage_stan.runs.checkpoints import Arrays
 
 
-def _blocks(joint: Joint) -> list[slice]:
-    """Of hyperparameters that move together. Those of one prior stay together: they share a ridge."""
+def _blocks(joint: Joint, plan: Plan) -> list[slice]:
+    """Of hyperparameters that move together. Those of one prior stay together: they share a ridge.
+
+    Where fields can stand in for each other, their sds' posterior is bent, and each prior moves alone.
+    """
+    if plan.on_ridge:
+        return joint.hyper_slices
     blocks: list[slice] = []
     for which in joint.hyper_slices:
         if blocks and which.stop - blocks[-1].start <= tune.LARGEST_BLOCK:
@@ -38,7 +45,7 @@ def _with_moves(
         CarryingKernel(
             plan.quadratic, which, centre[which], np.linalg.cholesky(covariance[which, which]), angle
         )
-        for which, angle in zip(_blocks(joint), angles, strict=False)
+        for which, angle in zip(_blocks(joint, plan), angles, strict=False)
     )
     return replace(
         plan, carrying=carrying, holding=HoldingKernel(plan.quadratic, covariance) if carrying else None
@@ -51,6 +58,15 @@ def first_plan(joint: Joint, v: np.ndarray, hyper: np.ndarray) -> Plan:
     quadratic = joint.quadratic(joint.surveyor.at(*joint.design.predict(v)), v, gradient)
     plan = Plan(quadratic, HamiltonianKernel(tune.FIRST_STEP, tune.ANGLE), noise=NoiseKernel.of(joint))
     return _with_moves(joint, plan, hyper, tune.FIRST_VARIANCE * np.eye(len(hyper)), repeat(tune.FIRST_TURN))
+
+
+def onto_ridge(joint: Joint, plan: Plan) -> Plan:
+    """The next refit then finds the ridge."""
+    assert plan.holding is not None
+    centre = np.concatenate([block.centre for block in plan.carrying])
+    return _with_moves(
+        joint, replace(plan, on_ridge=True), centre, plan.holding.covariance, repeat(tune.FIRST_TURN)
+    )
 
 
 def _moments(draws: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
@@ -79,9 +95,22 @@ def refitted(joint: Joint, plan: Plan, window: Arrays, settled: bool) -> Plan:
     if settled and joint.uses_stand_ins:
         gaussian = joint.pruned_approximation(quadratic, joint.priors_at(centre))
         flight = replace(flight, step=step if flight.gaussian else tune.FIRST_STEP, gaussian=gaussian)
-    return _with_moves(
-        joint, Plan(quadratic, flight, pools=plan.pools, noise=plan.noise), centre, covariance, angles
-    )
+    if plan.on_ridge:
+        flight = _ridge_flight(joint, quadratic, window, step)
+    plan = replace(plan, quadratic=quadratic, flight=flight, most_moves=None)
+    return _with_moves(joint, plan, centre, covariance, angles)
+
+
+def _ridge_flight(joint: Joint, quadratic: Quadratic, window: Arrays, step: float) -> HamiltonianKernel:
+    draws = [
+        (v, priors)
+        for v, hyper in zip(np.concatenate(window["draws"]), np.concatenate(window["hyper"]), strict=True)
+        if (priors := joint.priors_at(hyper)) is not None
+    ]
+    found = ridge_space(joint, quadratic, draws, min(len(draws) // 2, tune.RIDGE_SURVEYS))
+    if found is None:
+        return HamiltonianKernel(step, tune.ANGLE)
+    return HamiltonianKernel(step, tune.RIDGE_ANGLE, found[1], found[0])
 
 
 def with_pools(joint: Joint, plan: Plan, draws: np.ndarray, ess: np.ndarray, sizes: np.ndarray) -> Plan:
@@ -102,7 +131,9 @@ def _costs(joint: Joint, plan: Plan) -> tuple[float, float]:
     rows = float(np.sum(FAMILIES[joint.model.family].cost(joint.likelihood.n_rows)))
     step = tune.FIXED_COST + tune.GRADIENT_COST * rows + tune.ENTRY_COST * int(flown.value_starts[-1])
     heights, widths = np.diff(shape.row_starts), np.diff(shape.firsts)
-    factor = step + float(np.square(heights - widths / 2) @ (tune.UPDATE_COST + tune.PRODUCT_COST * widths))
+    factor = step / 2 + float(
+        np.square(heights - widths / 2) @ (tune.UPDATE_COST + tune.PRODUCT_COST * widths)
+    )
     return 1e-9 * step * (math.ceil(plan.flight.angle / plan.flight.step) + 1), 1e-9 * factor
 
 
@@ -110,6 +141,16 @@ def economical(joint: Joint, plan: Plan) -> Plan:
     """Fewer factorisations, where they cost much."""
     flight, factor = _costs(joint, plan)
     return replace(plan, most_moves=max(1, int(flight / factor)))
+
+
+def with_repeats(joint: Joint, plan: Plan, draws: np.ndarray) -> Plan:
+    """More moves for the blocks whose (chain, draw, hyperparameter) draws mix worst, for a flight's cost."""
+    flight, factor = _costs(joint, plan)
+    slowness = variance_of_mean(draws) / (draws.var(axis=(0, 1)) + 1e-300)
+    needs = np.array([slowness[block.which].max() for block in plan.carrying]) ** 2 + 1e-300
+    counts = np.round(min(flight / factor, tune.MOST_REPEATS) * needs / needs.sum()).astype(int)
+    turns = [k for turn in range(counts.max()) for k in np.flatnonzero(counts > turn).tolist()]
+    return replace(plan, repeats=tuple(turns), most_moves=None)
 
 
 def seconds(joint: Joint, plan: Plan) -> float:
