@@ -17,6 +17,7 @@ from benchmarks.panels import (
     subset,
 )
 from benchmarks.records import Record, append, case_name, costs, figure, latest, markdown, page
+from benchmarks.sparse_panels import SPARSE, sparse_job
 from twostage_stan.cases import simulated_lattice
 from twostage_stan.workflow.job import Job
 
@@ -33,6 +34,7 @@ class Lattice(NamedTuple):
 LATTICES = {
     "icar-1350": Lattice("icar", 1350),
     "icar-13500": Lattice("icar", 13_500),
+    "icar-100000": Lattice("icar", 100_000),
     "icar-1350-long": Lattice("icar", 1350, periods=1040),
     "gp-1000": Lattice("gp", 1000),
     "gp-1870": Lattice("gp", 1870),
@@ -74,6 +76,8 @@ def growth_job(name: str, shared: Path) -> Job:
         )
         words += ["--join", str(shared / folder / "sites.csv")] * ("by=state" in terms)
         return job_from_files(shared / folder, [*words, "--formula", f"cases ~ {terms}"])
+    if name in SPARSE:
+        return sparse_job(name, shared)
     if name == "spacetime-tenth":
         return subset(growth_job("spacetime-dengue", shared), 25)
     if name == COUNTIES:
@@ -110,7 +114,7 @@ def table(records: Sequence[Record]) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    cases = [NEAREST, *LATTICES, TENTH, COUNTIES, *SHARING, "spacetime-tenth"]
+    cases = [NEAREST, *LATTICES, TENTH, COUNTIES, *SHARING, "spacetime-tenth", *SPARSE]
     options = parser_for("growth", __doc__, cases).parse_args(arguments)
     for name in [] if options.table else options.cases:
         print(f"Measuring {name}", file=sys.stderr)

@@ -104,16 +104,19 @@ def _nuts(job: Job, request: Request) -> tuple[Record, pd.DataFrame]:
     }, summary_of(job, outcome)
 
 
+def tiny_like(job: Job) -> Job:
+    if job.model.shares_terms:
+        return subset(job, _REHEARSAL_SITES)
+    return simulated_job(
+        simulated_lattice(job.model.family, str(job.spatial), _REHEARSAL_SITES, 30, 1, seed=1)
+    )
+
+
 def _rehearse(job: Job, sampler: str, scratch: Path) -> None:
     """Fit a tiny panel, so that code is compiled and loaded before the clock starts, as the baselines' is."""
     if sampler in METHODS and sampler not in NUTS:
         lengths = {"chains": 2, "ess": 10} | ({"warmup": 50, "draws": 50} if sampler == "paper" else {})
-        if job.model.shares_terms:
-            tiny = subset(job, _REHEARSAL_SITES)
-        else:
-            case = simulated_lattice(job.model.family, str(job.spatial), _REHEARSAL_SITES, 30, 1, seed=1)
-            tiny = simulated_job(case)
-        _fit(tiny, Request(sampler, 1, 1, lengths), scratch)
+        _fit(tiny_like(job), Request(sampler, 1, 1, lengths), scratch)
 
 
 def _compile(job: Job, sampler: str, scratch: Path) -> None:

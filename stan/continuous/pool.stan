@@ -44,21 +44,18 @@ functions {
     vector[n] score = shape * (ratio - 1);  // by log mu
     real by_shape = n * (log(shape) + 1 - digamma(shape)) + sum(log_ratio - ratio);
 
-    // The chain rule, from the last row back: m[t] also enters the next lag term, through residual[t].
-    vector[n + 1] by_regression;  // by m, then by rho
-    real by_rho = 0;
-    real by_residual = 0;  // by residual[t]
-    for (back in 0:(n - 1)) {
-      int t = n - back;
-      real by_term = score[t];
-      by_regression[t] = score[t] - by_residual;
-      if (t > 1) {
-        real faded = gap[t] == 1 ? by_term : by_term * rho ^ (gap[t] - 1);
-        by_rho += faded * gap[t] * residual[t - 1];
-        by_residual = faded * rho;
+    // The chain rule: m[t] also enters the next lag term, through residual[t].
+    vector[n] by_before = rho * score;
+    real by_rho = dot_product(score, before);
+    if (longest_gap > 1) {
+      for (t in 2:n) {
+        if (gap[t] > 1) {
+          by_before[t] *= rho ^ (gap[t] - 1);
+          by_rho += (gap[t] - 1) * score[t] * before[t];
+        }
       }
     }
-    by_regression[n + 1] = by_rho;
+    vector[n + 1] by_regression = append_row(score - append_row(tail(by_before, n - 1), 0), by_rho);
     return append_row(by_regression, by_shape);
   }
 }

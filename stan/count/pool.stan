@@ -136,7 +136,10 @@ functions {
     // Each row's log probability is as in the likelihood, where the last term is -dispersion * log(1 + odds).
     vector[n] odds = exp(log_mu - log(dispersion));
     vector[n] share = odds ./ (odds + 1);
-    vector[n] log1p_odds = dispersion > 1e6 ? log1p(odds) : log(odds + 1);
+    vector[n] log1p_odds = log(odds + 1);
+    if (dispersion > 1e6) {
+      log1p_odds = log1p(odds);
+    }
     vector[n] last_by_odds = -dispersion * share;  // the last term's gradient by the log odds
     vector[n] last_by_dispersion = -log1p_odds;  // and by the dispersion, at those odds
     vector[n] last_term = -dispersion * log1p_odds;
@@ -149,21 +152,18 @@ functions {
     real by_dispersion = rising_slope(dispersion, distinct, ties, n_distinct)
         - sum(score) / dispersion + dot_product(weight, last_by_dispersion);
 
-    // The chain rule, from the last row back: m[t] also enters the next lag term, through residual[t].
-    vector[n + 1] by_regression;  // by m, then by rho
-    real by_rho = 0;
-    real by_residual = 0;  // by residual[t]
-    for (back in 0:(n - 1)) {
-      int t = n - back;
-      real by_term = score[t];
-      by_regression[t] = score[t] - by_residual;
-      if (t > 1) {
-        real faded = gap[t] == 1 ? by_term : by_term * rho ^ (gap[t] - 1);
-        by_rho += faded * gap[t] * residual[t - 1];
-        by_residual = faded * rho;
+    // The chain rule: m[t] also enters the next lag term, through residual[t].
+    vector[n] by_before = rho * score;
+    real by_rho = dot_product(score, before);
+    if (longest_gap > 1) {
+      for (t in 2:n) {
+        if (gap[t] > 1) {
+          by_before[t] *= rho ^ (gap[t] - 1);
+          by_rho += (gap[t] - 1) * score[t] * before[t];
+        }
       }
     }
-    by_regression[n + 1] = by_rho;
+    vector[n + 1] by_regression = append_row(score - append_row(tail(by_before, n - 1), 0), by_rho);
     real by_inflation = (n - sum(weight)) / zero_inflation - sum(weight) / (1 - zero_inflation);
     return append_row(by_regression, [by_dispersion, by_inflation]');
   }

@@ -46,14 +46,20 @@ def test_small_cases_pass_and_recover_the_simulated_truth(small_run, case):
     np.testing.assert_allclose(draws.quantile(0.05, ["chain", "draw"]), intercepts["q5"], rtol=1e-6)
 
 
-@pytest.mark.parametrize(("method", "jointly"), [("adaptive", False), ("adaptive", True), ("paper", False)])
-def test_two_sites_match_quadrature(tmp_path, monkeypatch, method, jointly):
+@pytest.mark.parametrize("way", ["pools", "ridge moves", "ridge flights", "paper"])
+def test_two_sites_match_quadrature(tmp_path, monkeypatch, way):
     """A pinned shape leaves a posterior of two intercepts and two gammas."""
-    if jointly:
-        measure, pretences = adaptive.measure_shortfall, iter([{"sliding": True, "ratio": 2}])
+    method = "paper" if way == "paper" else "adaptive"
+    if way.startswith("ridge"):
+        measure, pretences = (
+            adaptive.measure_shortfall,
+            iter([{"sliding": True, "ratio": 2, "overall_ratio": 2}]),
+        )
         monkeypatch.setattr(
             adaptive, "measure_shortfall", lambda *args: measure(*args)._replace(**next(pretences, {}))
         )
+    if way == "ridge moves":
+        monkeypatch.setattr(adaptive.tune, "SPARSE_PRIOR", 0)
     y, shape = np.array([[0.7, 1.1, 0.9], [2.0, 3.1, 1.4]]), 6
     frame = pd.DataFrame({"site": np.repeat(["a", "b"], 3), "time": [1, 2, 3] * 2, "y": y.ravel()})
     priors = {"shape": "gamma(60000, 10000)", "variance": "inverse_gamma(3, 0.5)", "level": "normal(0, 0.6)"}
@@ -72,7 +78,8 @@ def test_two_sites_match_quadrature(tmp_path, monkeypatch, method, jointly):
         **QUIET,
     )
 
-    assert not jointly or run.info["sampling"]["rounds"][-1]["joint_modes"] > 0
+    assert way != "ridge moves" or run.info["sampling"]["rounds"][-1]["joint_modes"] > 0
+    assert ("gradient steps" in str(run)) == (way == "ridge flights")
     grid = np.linspace(-3, 3.5, 131)
     beta, rho = grid[:, None], np.tanh(grid)
     likelihoods = []

@@ -47,14 +47,14 @@ def _job(panel: str | None, data: str | None, formula: str | None, **words: Any)
 def check(**words: Any) -> None:
     """Say what `fit` would read and how long it would take.
 
-    It takes the options of `fit`, and compiles nothing.
+    It takes the options of `fit`. It compiles and samples only where a short trial must tell the time, as for
+    sparse counts with the lag term.
     """
     from twostage_stan.inputs import describe
-    from twostage_stan.methods.effort import expected_effort, refuse_if_too_large
     from twostage_stan.methods.registry import method_for
     from twostage_stan.model.priors.effects import shape_of
-    from twostage_stan.parallel.executor import available_cores
-    from twostage_stan.terminal import duration
+    from twostage_stan.terminal import reporter
+    from twostage_stan.workflow.estimating import estimate
 
     job, settings = _job(**words)
     method_for(job.model, settings.method)
@@ -67,18 +67,7 @@ def check(**words: Any) -> None:
         "Also reported": [extra.name for extra in model.extras],
     }
     click.echo("\n".join(f"{title}: {', '.join(names)}." for title, names in parts.items() if names))
-    effort = expected_effort(job.model, job.dataset.panel, settings)
-    refuse_if_too_large(effort)
-    if effort.core_seconds is not None:
-        cores = max(words["workers"] or available_cores(), 1)
-        low, high = (duration(seconds / cores) for seconds in effort.core_seconds)
-        click.echo(
-            f"Expected time: {low} to {high} with --workers {cores}, once compiled. Weak data takes longer."
-        )
-    else:
-        hint = "" if job.model.site_model else " The default method is usually tens of times faster."
-        click.echo(f"Expected time: NUTS decides it.{hint}")
-    click.echo(f"Expected memory: about {effort.memory / 1e9:.1f} GB.")
+    click.echo("\n".join(estimate(job, settings, words["workers"], reporter(True))))
 
 
 @click.command()

@@ -9,37 +9,57 @@ from twostage_stan.errors import InputError
 from twostage_stan.inputs.dataset import Panel
 from twostage_stan.kernels.joint.factoring import MOST_ENTRIES
 from twostage_stan.kernels.joint.posterior import needs_joint_steps
+from twostage_stan.methods.adaptive.constants import EASY_FIELDS, FIRST_GROWTH
 from twostage_stan.methods.joint import constants as tune
 from twostage_stan.methods.settings import Settings
 from twostage_stan.model import FAMILIES, Model
 from twostage_stan.model.priors.effects import count_effects
 
-_CANDIDATES_PER_EFFECTIVE_DRAW = (8, 100)  # at an easy site and at a hard one, sweeps included
-_STEPS_PER_ITERATION = (5, 30)  # of a flight, with the factorisations counted in steps
+# These were fitted to the panels of docs/performance.md.
+_CANDIDATES = 6000  # of each site at an ESS of 400, with warm-up and the sweeps counted in candidates
+_STEPS = 13  # of an iteration's flight, with the factorisations counted in steps
+_RIDGE_STEPS = 70_000  # of a whole fit along a ridge
 _VARIABLE_COST = 150.0  # nanoseconds in such a step
+_MANY_ZEROS, _MANY_EMPTY = 0.3, 0.2  # shares of the counts, and of the sites
 
 
 class Effort(NamedTuple):
-    core_seconds: tuple[float, float] | None  # a range, unless NUTS decides it
+    core_seconds: float | None  # None if NUTS decides it
     memory: float  # bytes
 
 
-def _joint_effort(model: Model, panel: Panel, settings: Settings) -> Effort:
+def might_slide(model: Model, panel: Panel, settings: Settings) -> bool:
+    """Whether whole fields might move along a ridge. That takes ten times longer, and only sampling tells."""
+    if settings.method != "adaptive" or model.site_model or not model.fields or FAMILIES[model.family].latent:
+        return False
+    counts = FAMILIES[model.family].response in ("count", "successes")
+    sparse = model.lag and counts and np.mean(panel.y[panel.observed] == 0) > _MANY_ZEROS
+    return bool(
+        sparse or (not needs_joint_steps(model) and np.mean(~panel.observed.any(axis=1)) > _MANY_EMPTY)
+    )
+
+
+def _longer(settings: Settings) -> float:
+    """Than at an ESS of 400, of which warm-up is a part."""
+    return 0.3 * settings.chains / 4 + 0.7 * settings.ess / 400
+
+
+def _joint_effort(model: Model, panel: Panel, settings: Settings, sliding: bool) -> Effort:
     values = len(panel.sites) * len(model.labels) + count_effects(model.effects, panel)
     rows = float(np.sum(FAMILIES[model.family].cost(panel.observed.sum(axis=1))))
     step = 1e-9 * (tune.FIXED_COST + tune.GRADIENT_COST * rows + _VARIABLE_COST * values)
     iterations = 3 * settings.ess + settings.chains * sum(tune.WINDOWS)
-    low, high = (2 + iterations * step * steps for steps in _STEPS_PER_ITERATION)
+    seconds = 2 + step * (_RIDGE_STEPS * _longer(settings) if sliding else _STEPS * iterations)
     # A field for every period and site has a factor with a band as wide as the map, and a border like it.
     band = sum(
         16.0 * panel.y.size * min(len(panel.sites), 10 * len(panel.times))
         for one in model.effects
         if len(one.term.index) > 1
     )
-    return Effort((low, high), 4e8 + min(band, 8.0 * MOST_ENTRIES) + 4.0 * values * 8 * settings.ess)
+    return Effort(seconds, 4e8 + min(band, 8.0 * MOST_ENTRIES) + 4.0 * values * 8 * settings.ess)
 
 
-def expected_effort(model: Model, panel: Panel, settings: Settings) -> Effort:
+def expected_effort(model: Model, panel: Panel, settings: Settings, sliding: bool = False) -> Effort:
     values = len(panel.sites) * len(model.labels)
     if settings.method != "adaptive":
         values += count_effects(model.effects, panel)
@@ -47,11 +67,15 @@ def expected_effort(model: Model, panel: Panel, settings: Settings) -> Effort:
         return Effort(None, 4e8 + 24.0 * values * draws)
     if model.site_model:
         return Effort(None, 4e8 + 24.0 * values * 15 * settings.ess)
-    if needs_joint_steps(model):
-        return _joint_effort(model, panel, settings)
-    seconds = 1e-9 * settings.ess * float(np.sum(FAMILIES[model.family].cost(panel.observed.sum(axis=1))))
-    low, high = (3 + seconds * candidates for candidates in _CANDIDATES_PER_EFFECTIVE_DRAW)
-    return Effort((low, high), 4e8 + min(1.5e9, 4e4 * values) + 4.0 * values * 20 * settings.ess)
+    if sliding or needs_joint_steps(model):
+        return _joint_effort(model, panel, settings, sliding)
+    family = FAMILIES[model.family]
+    seconds = 1e-9 * _CANDIDATES * float(np.sum(family.cost(panel.observed.sum(axis=1))))
+    seconds *= FIRST_GROWTH ** max(0, len(model.fields) - EASY_FIELDS) * (
+        2.5 if family.latent and model.lag else 1
+    )
+    memory = 4e8 + min(1.5e9, 4e4 * values) + 2500.0 * values + 80.0 * panel.y.size
+    return Effort((3 + seconds) * _longer(settings), memory)
 
 
 def refuse_if_too_large(effort: Effort) -> None:

@@ -139,6 +139,14 @@ def _save_programs(folder: Path, model: Model, file: str, program: Program) -> N
             path.write_text(source, encoding="utf-8")
 
 
+def _note_idle_workers(workers: int, settings: Settings, progress: Progress) -> None:
+    if workers >= 2 * settings.chains:
+        progress.note(
+            f"Each of the {settings.chains} chains runs on one worker, and the cluster has {workers}. "
+            f"--chains {min(workers, 256)} would use more of them, which pays at a high --ess."
+        )
+
+
 def _core_seconds() -> float:
     return sum(os.times()[:4])
 
@@ -173,6 +181,8 @@ def run_job(
         _explained(folder),
         threadpool_limits(1),
     ):
+        if destination.scheduler and settings.method == "adaptive" and not model.site_model:
+            _note_idle_workers(executor.workers, settings, progress)
         threads = min(destination.workers or available_cores(), available_cores())
         route = get_ready(method, model, threads, destination.report, progress)
         record["versions"]["stan"], record["stan"] = route.version, route._asdict()

@@ -169,7 +169,7 @@ class Posterior:
         values, constant = [np.empty(0)], log_priors(self.hyper_forms, hyper)[0]
         for part, which in zip(self.gaussians, self.hyper_slices, strict=True):
             try:
-                with np.errstate(invalid="raise"):
+                with np.errstate(invalid="raise", over="raise"):
                     entries, log_det = part.at(self.natural(hyper[which], which))
             except (ArithmeticError, ValueError):
                 return None

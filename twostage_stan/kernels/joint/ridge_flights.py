@@ -37,9 +37,12 @@ def may_have_ridge(joint: Joint) -> bool:
 class RidgeSpace(Space):
     """A point is w, the average `gamma`, and then the fields' unconstrained sds or variances."""
 
-    def __init__(self, joint: Joint, products: Products, quadratic: Quadratic, hyper: np.ndarray) -> None:
+    def __init__(
+        self, joint: Joint, products: Products, quadratic: Quadratic, hyper: np.ndarray, held: bool
+    ) -> None:
         self.products, self._quadratic, self._size = products, quadratic, joint.vector.size
         fields = [k for k, field in enumerate(joint.model.fields) if field.spatial not in SPARSE_FORMS]
+        fields = [] if held else fields
         self._which = np.array([joint.hyper_slices[k].start for k in fields], int)
         self._owner, self._log_det_slopes = np.full(self._size, len(fields)), np.zeros(len(fields))
         self._powers = np.array([0.5 if is_variance(joint.hyperparameters[k]) else 1 for k in self._which])
@@ -95,8 +98,9 @@ def ridge_space(
     quadratic: Quadratic,
     draws: Sequence[tuple[np.ndarray, Priors]],
     n_surveys: int,
+    held: bool = False,
 ) -> tuple[Space, Approximation] | None:
-    """Fitted to `draws` of v and the priors, of which `n_surveys` give the curvature."""
+    """Fitted to `draws` of v and the priors, of which `n_surveys` give the curvature. `held` sds stay put."""
     size, lower = joint.vector.size, sparse.csr_array(quadratic.lower)
     likelihood = lower + sparse.triu(lower.T, 1)
     precision = np.median([joint.precision(priors).diagonal() for _, priors in draws], axis=0)
@@ -106,7 +110,7 @@ def ridge_space(
 
     products = about(np.mean([v for v, _ in draws], axis=0))  # which is off the ridge, as a curve's mean is
     products = about(np.mean([products.straighten(v)[:-1] for v, _ in draws], axis=0))
-    space = RidgeSpace(joint, products, quadratic, draws[0][1].hyper)
+    space = RidgeSpace(joint, products, quadratic, draws[0][1].hyper, held)
     points = [space.point(*draw) for draw in draws]
     gradients = [
         space.gradient(joint, priors, point) for (_, priors), point in zip(draws, points, strict=True)
@@ -114,14 +118,14 @@ def ridge_space(
     if any(gradient is None for gradient in gradients):
         return None
     chosen = np.unique(np.linspace(0, len(draws) - 1, n_surveys).astype(int))
-    matrix = sum(space.curvature(joint, *draws[k]) for k in chosen) / len(chosen)
+    matrix: sparse.csr_array = sum(space.curvature(joint, *draws[k]) for k in chosen) / len(chosen)
     matrix += sparse.diags_array(_LEAST_CURVATURE * (np.arange(matrix.shape[0]) >= size))
     constraints = sparse.block_array(
         [[joint.constraints, None], [products.average[None], -np.ones((1, 1))]], format="csr"
     )
     constraints.resize(constraints.shape[0], matrix.shape[0])
-    linear = np.mean(gradients, axis=0) + matrix @ np.mean(points, axis=0)
+    linear = np.array(gradients).mean(axis=0) + matrix @ np.mean(points, axis=0)
     gaussian = factorised(
         matrix, linear, constraints, [*joint.vector.scalars.values(), *range(size, len(linear))]
     )
-    return gaussian and (space, gaussian)
+    return None if gaussian is None else (space, gaussian)

@@ -59,6 +59,7 @@ REVISIT_WIDENING, REVISITS = 1.2, 3
 
 # Gradient steps take over from pools that slide, if the prior has no more entries than these
 SPARSE_PRIOR, MOST_JOINT_ENTRIES = 12, 40_000  # for each site, and in all
+TRIAL_ESS = 100  # of the run by which `check` finds that out
 
 # When to go on
 LEAST_BUDGET, BUDGET_ROUNDS = 600.0, 15  # core seconds by the cost model, or times the first full round

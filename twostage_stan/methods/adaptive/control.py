@@ -43,12 +43,19 @@ def run_adaptive(
     return _Rounds(problem, settings, start).run() or run_joint(problem, settings, on_ridge=True)
 
 
+def hands_over(problem: Problem) -> bool:
+    """By a short trial: whether `run_adaptive` is likely to turn to gradient steps."""
+    rounds = _Rounds(problem, Settings(ess=tune.TRIAL_ESS), approximate(problem))
+    plan = rounds.warm_up()
+    seen = rounds.run_plan(plan, "a trial")
+    short = measure_shortfall(problem, seen, seen, plan.pools.draws, tune.USUAL_ESS)
+    return short.sliding and _suits_gradient_steps(problem)
+
+
 def _suits_gradient_steps(problem: Problem) -> bool:
     """Once whole fields are seen to slide. A latent series or a dense prior makes those steps too dear."""
-    model, entries = problem.model, len(problem.prior.rows)
-    if FAMILIES[model.family].latent or entries > min(
-        tune.SPARSE_PRIOR * problem.n_sites, tune.MOST_JOINT_ENTRIES
-    ):
+    model, most = problem.model, min(tune.SPARSE_PRIOR * problem.n_sites, tune.MOST_JOINT_ENTRIES)
+    if FAMILIES[model.family].latent or len(problem.prior.rows) > most:
         return False
     return model.lag or condense(model, problem.dataset) is not None
 
@@ -60,7 +67,7 @@ class _Rounds:
         self.history: list[dict[str, Any]] = []
         self.spent = 0.0
 
-    def _run(self, plan: Plan, label: str) -> Round:
+    def run_plan(self, plan: Plan, label: str) -> Round:
         with self.problem.progress.task(
             f"Round {plan.number + 1}: {label}", plan.steps * len(self.states)
         ) as advance:
@@ -92,13 +99,17 @@ class _Rounds:
 
         return Ridges(**self.problem.checkpoints.remember(named("ridges", self.states), compute))
 
+    def warm_up(self) -> Plan:
+        """Returns the first plan whose draws may be kept."""
+        for number, (steps, draws, widen) in enumerate(tune.WARM_UP):
+            last = self.run_plan(replace(self.tuner.plan(number, steps, draws), archived=False), "warming up")
+            self.tuner.learn_from(last, last, self._rng(), widen)
+        return self.tuner.opening(len(self.history))
+
     def run(self) -> Outcome | None:
         """None if gradient steps should take over."""
         tuner, wanted = self.tuner, self.settings.ess
-        for number, (steps, draws, widen) in enumerate(tune.WARM_UP):
-            last = self._run(replace(tuner.plan(number, steps, draws), archived=False), "warming up")
-            tuner.learn_from(last, last, self._rng(), widen)
-        plan, label, kept = tuner.opening(len(self.history)), "sampling", None
+        plan, label, kept = self.warm_up(), "sampling", None
         allowance = max(
             tune.LEAST_BUDGET * max(1, wanted / tune.USUAL_ESS),
             tune.BUDGET_ROUNDS * plan.steps * plan.seconds,
@@ -106,7 +117,7 @@ class _Rounds:
         budget, first_kept, to_come = allowance * self.settings.budget, plan.number, 0
 
         while True:
-            last, block = self._run(plan, label), plan.pools.draws
+            last, block = self.run_plan(plan, label), plan.pools.draws
             kept = last if kept is None else join([kept, last])
             unmended = measure_shortfall(self.problem, kept, last, block, wanted)
             self.history[-1] |= unmended.summary()

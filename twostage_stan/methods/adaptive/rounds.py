@@ -133,7 +133,8 @@ def _run_chains(
         found = [checkpoints.recall_draws(f"{name}-{k}", one) for k, one in enumerate(saved["receipts"])]
         if all(found):
             return saved, list(filter(None, found)), None
-    kept, legs = [], []
+    kept = []
+    legs: list[_Leg] = []
     for leg in problem.on_workers(_run_chain, stretches):
         kept.append(checkpoints.keep_draws(f"{name}-{len(legs)}", leg.points))
         legs.append(leg := leg._replace(points=np.empty(0)))

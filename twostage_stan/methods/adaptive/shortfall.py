@@ -24,6 +24,7 @@ from twostage_stan.methods.adaptive.rounds import Round
 from twostage_stan.methods.problem import Problem
 
 _ENOUGH_TO_TELL, _MOST_TO_TELL = 8, 500  # lagging quantities
+_SLIDING_AVERAGE, _SLIDING_SITE = 1.5, 9  # effective draws from each pool; a typical site gives 15 to 70
 
 
 class Shortfall(NamedTuple):
@@ -74,7 +75,9 @@ def measure_shortfall(problem: Problem, kept: Round, last: Round, block: int, wa
             distinct, places = np.unique(which, return_inverse=True)
             parts.append(np.asarray(last.points[:, :, distinct])[:, :, places, columns])
         share = pool_share(np.concatenate(parts, axis=2), block)
-    sliding = overall[-problem.n_fields :].min() < 1.2 * kept.usage.pools[0] and np.median(ess) < wanted / 2
+    pools = kept.usage.pools[0]
+    sliding = overall[-problem.n_fields :].min() < _SLIDING_AVERAGE * pools
+    sliding &= np.median(ess) < _SLIDING_SITE * pools and np.quantile(ess, STRAY_SHARE) < wanted / 2
     return Shortfall(
         sites,
         ess,

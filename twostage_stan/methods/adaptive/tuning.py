@@ -85,7 +85,7 @@ class Tuner:
 
     def learn_from(self, seen: Round, last: Round, rng: np.random.Generator, widen: float = 1.0) -> None:
         """Refit the proposals to the draws `seen`, and size the pools by how the `last` round used them."""
-        ess, ridges = seen.usage.pool_ess * self.problem.pooled, self.ridges and (self.ridges, rng)
+        ess, ridges = seen.usage.pool_ess * self.problem.pooled, (self.ridges, rng) if self.ridges else None
         widths = np.clip(
             1 + tune.WIDENING_PER_DOUBLING * np.log2(self.size_factor), widen, tune.MOST_WIDENING
         )

@@ -34,6 +34,7 @@ class Plan:
     noise: NoiseKernel | None = None
     most_moves: int | None = None  # of the hyperparameters in an iteration, since each costs a factorisation
     on_ridge: bool = False  # whether flights are to follow the ridge of kernels/joint/ridge_flights.py
+    held: bool = False  # whether the hyperparameters are to wait for v, early in warm-up
     repeats: tuple[int, ...] = ()  # blocks that are carried again in each iteration, since they lag
 
     @property
@@ -135,10 +136,10 @@ def warm_up(joint: Joint, stretch: Stretch) -> Arrays:
     seen: dict[str, list[np.ndarray]] = defaultdict(list)
     for iteration in range(n):
         state, flight = _warm_flight(joint, state, flight, n, rng)
-        for kernel in (plan.pools, plan.noise, plan.holding):
+        for kernel in (plan.pools, plan.noise, None if plan.held else plan.holding):
             if kernel is not None:
                 state, _ = kernel(joint, state, rng)
-        for k in (*range(len(carrying)), *plan.repeats):
+        for k in () if plan.held else (*range(len(carrying)), *plan.repeats):
             block = carrying[k]
             state, acceptance = block(joint, state, rng)
             angle = tuned(block.angle, acceptance, tune.CARRY_ACCEPTANCE, 4 / math.sqrt(n + 1))

@@ -20,7 +20,8 @@ FLIGHT_ACCEPTANCE = 0.85
 LONG_WINDOW = 15  # in a shorter one, the step is tuned by the energy's error
 ENERGY_ERROR, STEP_CHANGES = 0.25, (0.5, 1.7)  # the typical size that goes with that acceptance
 MOST_WARM_UP_STEPS = 24  # in a flight, while the step is short only because the chain is far from home
-CAUTION = 0.6  # on the step, after divergences
+MANY_DIVERGENCES = 0.005  # of the flights; beyond this the draws so far are dropped
+CAUTION, MILD_CAUTION = 0.6, 0.8  # on the step, after so many and after fewer
 
 # Hyperparameters
 FIRST_TURN, MOST_TURN = 0.1, math.pi / 2
@@ -35,16 +36,21 @@ SLOW_HYPERPARAMETERS = 0.1  # effective draws for each draw, below which they ho
 # Times the intercept's first sd. From a narrow start another coefficient takes up the intercept's spread,
 # which can be a minor mode that chains take hundreds of iterations to leave.
 RIDGE_WIDENING = 60
+HELD_ITERATIONS = 19  # while v spreads out from its mode, or that sd would shrink again
 SLIDING = 0.04  # effective draws of the average persistence for each draw, below which it is on the ridge
 RIDGE_WINDOWS = (40,)  # after the others, since the sds take long to find their range
 RIDGE_ANGLE = 4.5  # a ridge that twists is two to four times as long as its average curvature says
 RIDGE_SURVEYS = 12  # draws over which that curvature is averaged
 MOST_REPEATS = 6  # of the moves of the hyperparameters that lag, in an iteration
+RIDGE_CAUTION = 0.85  # on the step, since the ridge narrows in places that warm-up seldom sees
+FIRST_RIDGE_DRAWS = 0.6  # for each effective one wanted: just enough to show which sites need pools
+RIDGE_SHORTFALL = 1.15  # at most, so that a run grows by halves: its ESS is noisy, and pools raise it
 RIDGE_BUDGET = 2  # times the usual
 
 # Pools, for the sites whose ESS is below what is wanted and below this share of the typical variable's
 LAGGING = 0.5
-FIRST_POOL, MOST_POOL, POOL_WIDENING = 32, 1024, 1.15
+FIRST_POOL, MOST_POOL, POOL_WIDENING = 64, 1024, 1.15
+POOL_SHARE = 0.6  # of a flight's cost
 
 # When to go on
 FIRST_DRAWS, LEAST_DRAWS = 2.2, 50  # for each effective one wanted; and in a chain

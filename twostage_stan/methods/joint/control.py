@@ -13,7 +13,14 @@ import numpy as np
 
 from twostage_stan.diagnostics.estimators import variance_of_mean
 from twostage_stan.diagnostics.outcome import Outcome
-from twostage_stan.diagnostics.verdict import OVERALL_SHARE, check_divergences, drift, judge, site_ess
+from twostage_stan.diagnostics.verdict import (
+    MAX_DIVERGENT_SHARE,
+    OVERALL_SHARE,
+    check_divergences,
+    drift,
+    judge,
+    site_ess,
+)
 from twostage_stan.kernels.joint.factoring import Joint
 from twostage_stan.kernels.joint.ridge_flights import may_have_ridge
 from twostage_stan.methods.adaptive.decision import Standing, decide
@@ -24,6 +31,7 @@ from twostage_stan.methods.joint.start import disperse, find_mode
 from twostage_stan.methods.joint.tuning import (
     economical,
     first_plan,
+    grown_pools,
     onto_ridge,
     refitted,
     retuned,
@@ -60,7 +68,7 @@ class _Run:
             self.plan = onto_ridge(self.joint, self.plan)
         self.v = np.tile(start["v"], (settings.chains, 1))
         self.hyper = disperse(start["hyper"], settings.chains, problem.rng(Stream.JOINT_START))
-        self.caution = 1.0  # times the step that warm-up finds
+        self.caution = tune.RIDGE_CAUTION if on_ridge else 1.0  # times the step that warm-up finds
         self.pool_sizes = np.zeros(len(joint.vector.sites), np.int64)
 
     def _chains(
@@ -118,6 +126,7 @@ class _Run:
         with self.problem.progress.task("Warming up", sum(windows) * len(self.v)) as advance:
             for iterations in windows:
                 window = self._chains(warm_up, iterations, 1, advance)
+                self.plan = replace(self.plan, held=self.plan.held and self.spent < tune.HELD_ITERATIONS)
                 self.plan = refitted(self.joint, self.plan, window, iterations >= tune.SETTLING_WINDOW)
                 if self.plan.on_ridge and iterations >= tune.LONG_WINDOW:
                     self.plan = with_repeats(self.joint, self.plan, window["hyper"])
@@ -150,11 +159,13 @@ class _Run:
         budget *= tune.RIDGE_BUDGET if self.plan.on_ridge else 1
         most_draws = max(tune.MOST_KEPT * wanted / chains, 4 * tune.LEAST_DRAWS)
         self._warm_up(tune.WINDOWS + tune.RIDGE_WINDOWS * self.plan.on_ridge)
-        draws, thin = max(math.ceil(tune.FIRST_DRAWS * wanted / chains), tune.LEAST_DRAWS), 1
+        first = tune.FIRST_RIDGE_DRAWS if self.plan.on_ridge else tune.FIRST_DRAWS
+        draws, thin = max(math.ceil(first * wanted / chains), tune.LEAST_DRAWS), 1
         first_kept, label = len(self.history), "Sampling"
         earlier: list[Arrays] = []
         while True:
             last = self._sample(draws, thin, label)
+            last_diverged = last["diverging"].mean() > MAX_DIVERGENT_SHARE
             carried, kept = last.pop("carried").sum(axis=(0, 1)), joined([*earlier, last])
             outcome, length = self._judge(kept), kept["hyper"].shape[1]
             lowest, kinds = outcome.lowest_ess, {finding.kind for finding in outcome.findings}
@@ -164,7 +175,8 @@ class _Run:
 
             overall = outcome.overall.ess.min(initial=np.inf) / OVERALL_SHARE
             shortfall = max(wanted / max(min(lowest, overall), 1), tune.LEAST_SHORTFALL)
-            unsettled = bool(kinds & {"drift", "divergences"})
+            shortfall = min(shortfall, tune.RIDGE_SHORTFALL) if self.plan.on_ridge else shortfall
+            unsettled = "drift" in kinds or kept["diverging"].mean() > tune.MANY_DIVERGENCES
             action, draws = decide(
                 Standing(length, shortfall, (budget - self.spent) / thin, drifting=unsettled)
             )
@@ -176,8 +188,9 @@ class _Run:
             label, earlier = f"Sampling: lowest ESS {lowest:.0f} of {wanted}", [kept]
             self._retune(kept, carried, outcome)
             del outcome
+            if "divergences" in kinds and last_diverged:
+                self._be_cautious(tune.CAUTION if action == "restart" else tune.MILD_CAUTION)
             if action == "restart":
-                self.caution *= tune.CAUTION if "divergences" in kinds else 1
                 self._warm_up(tune.WINDOWS[-1:] * 2)
                 earlier, length, first_kept = [], 0, len(self.history)
             while length + draws > most_draws:
@@ -187,6 +200,11 @@ class _Run:
                     -(-draws // 2),
                     2 * thin,
                 )
+
+    def _be_cautious(self, factor: float) -> None:
+        step = max(factor * self.plan.flight.step, tune.LEAST_STEP)
+        self.caution *= factor
+        self.plan = replace(self.plan, flight=replace(self.plan.flight, step=step))
 
     def _sliding(self, outcome: Outcome, iterations: int) -> bool:
         if not may_have_ridge(self.joint):
@@ -204,7 +222,7 @@ class _Run:
             plan = with_repeats(self.joint, plan, kept["hyper"])
         every = [one.ess.ravel() for one in (outcome.sites, *outcome.shared_estimates.values())]
         lagging = ess < min(self.settings.ess, tune.LAGGING * np.nanmedian(np.concatenate(every)))
-        self.pool_sizes[lagging] = np.clip(2 * self.pool_sizes[lagging], tune.FIRST_POOL, tune.MOST_POOL)
+        self.pool_sizes = grown_pools(self.joint, plan, self.pool_sizes, lagging, ess)
         self.plan = with_pools(self.joint, plan, kept["sites"], ess, self.pool_sizes)
 
     def _finish(self, outcome: Outcome, kept: Arrays, first_kept: int) -> Outcome:
@@ -227,6 +245,7 @@ class _Run:
             },
             details={
                 "windows": self.history,
+                "on_ridge": self.plan.on_ridge,
                 "variables": self.joint.vector.size,
                 "factor_entries": int(self.joint.factoriser.shape.value_starts[-1]),
             },

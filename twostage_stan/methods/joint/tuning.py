@@ -65,7 +65,11 @@ def onto_ridge(joint: Joint, plan: Plan) -> Plan:
     assert plan.holding is not None
     centre = np.concatenate([block.centre for block in plan.carrying])
     return _with_moves(
-        joint, replace(plan, on_ridge=True), centre, plan.holding.covariance, repeat(tune.FIRST_TURN)
+        joint,
+        replace(plan, on_ridge=True, held=True),
+        centre,
+        plan.holding.covariance,
+        repeat(tune.FIRST_TURN),
     )
 
 
@@ -96,18 +100,20 @@ def refitted(joint: Joint, plan: Plan, window: Arrays, settled: bool) -> Plan:
         gaussian = joint.pruned_approximation(quadratic, joint.priors_at(centre))
         flight = replace(flight, step=step if flight.gaussian else tune.FIRST_STEP, gaussian=gaussian)
     if plan.on_ridge:
-        flight = _ridge_flight(joint, quadratic, window, step)
+        flight = _ridge_flight(joint, quadratic, window, step, plan.held)
     plan = replace(plan, quadratic=quadratic, flight=flight, most_moves=None)
     return _with_moves(joint, plan, centre, covariance, angles)
 
 
-def _ridge_flight(joint: Joint, quadratic: Quadratic, window: Arrays, step: float) -> HamiltonianKernel:
+def _ridge_flight(
+    joint: Joint, quadratic: Quadratic, window: Arrays, step: float, held: bool
+) -> HamiltonianKernel:
     draws = [
         (v, priors)
         for v, hyper in zip(np.concatenate(window["draws"]), np.concatenate(window["hyper"]), strict=True)
         if (priors := joint.priors_at(hyper)) is not None
     ]
-    found = ridge_space(joint, quadratic, draws, min(len(draws) // 2, tune.RIDGE_SURVEYS))
+    found = ridge_space(joint, quadratic, draws, min(len(draws) // 2, tune.RIDGE_SURVEYS), held)
     if found is None:
         return HamiltonianKernel(step, tune.ANGLE)
     return HamiltonianKernel(step, tune.RIDGE_ANGLE, found[1], found[0])
@@ -141,6 +147,19 @@ def economical(joint: Joint, plan: Plan) -> Plan:
     """Fewer factorisations, where they cost much."""
     flight, factor = _costs(joint, plan)
     return replace(plan, most_moves=max(1, int(flight / factor)))
+
+
+def grown_pools(
+    joint: Joint, plan: Plan, sizes: np.ndarray, lagging: np.ndarray, ess: np.ndarray
+) -> np.ndarray:
+    """Twice the size for the sites that lag, the worst first, until pools cost their share of a flight."""
+    more = np.where(lagging, np.clip(2 * sizes, tune.FIRST_POOL, tune.MOST_POOL) - sizes, 0)
+    each, order = (
+        1e-9 * FAMILIES[joint.model.family].cost(joint.likelihood.n_rows),
+        np.argsort(ess, kind="stable"),
+    )
+    more[order[each @ sizes + np.cumsum((each * more)[order]) > tune.POOL_SHARE * _costs(joint, plan)[0]]] = 0
+    return sizes + more
 
 
 def with_repeats(joint: Joint, plan: Plan, draws: np.ndarray) -> Plan:
