@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from twostage_stan.cases import simulated_lattice
-from twostage_stan.diagnostics.estimates import estimate_across_pools
+from twostage_stan.diagnostics.estimates import pool_moments
 from twostage_stan.kernels.target import Target
 from twostage_stan.methods.fixed_pools.resampling import _estimates
 from twostage_stan.model import build_model
@@ -35,7 +35,9 @@ def test_with_fresh_pools(target, sd, memory):
     for _ in range(5):
         shifts = (np.linalg.cholesky(covariance) @ rng.normal(size=(N_SITES, n_pools, N_CHAINS))).T
         points = shifts.repeat(block, axis=1) + rng.normal(size=(N_CHAINS, n_pools * block, N_SITES))
-        ratios.append(estimate_across_pools(target, points[..., None], block).mcse[:, 0] ** 2 / exact)
+        ratios.append(
+            pool_moments(target, points[..., None], block).estimates(target).mcse[:, 0] ** 2 / exact
+        )
     assert_near_the_truth(ratios)
 
 

@@ -70,10 +70,37 @@ def with_r_hat(target: Target, points: Points, sites: Estimates) -> Estimates:
     return sites._replace(r_hat=np.where(np.isnan(sites.r_hat), np.nan, values))
 
 
-def estimate_across_pools(target: Target, points: Points, block: int) -> Estimates:
-    """`estimate_sites` without R-hat, when each `block` consecutive draws share a pool."""
-    sites = estimate_sites(target, points, partial(pool_variances, block=block), converged=False)
-    return sites._replace(mcse=np.sqrt(shared_across_sites(sites.mcse**2, sites.sd)))
+class PoolMoments(NamedTuple):
+    """(site, parameter) arrays, when each block of consecutive draws shares a pool."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    kurtosis: np.ndarray
+    variances: np.ndarray  # of the mean, in the three views of `pool_variances`
+
+    def with_sites(self, sites: np.ndarray, others: "PoolMoments") -> "PoolMoments":
+        copies = [values.copy() for values in self]
+        for values, new in zip(copies, others, strict=True):
+            values[..., sites, :] = new
+        return PoolMoments._make(copies)
+
+    def estimates(self, target: Target) -> Estimates:
+        """As `estimate_sites`, without R-hat."""
+        known = np.ones(self.mean.shape)
+        known[target.n_rows == 0, target.model.layout.extras] = np.nan
+        mcse = np.sqrt(shared_across_sites(self.variances * known, self.sd * known))
+        return Estimates(self.mean * known, self.sd * known, mcse, known)
+
+
+def _pool_moments(draws: np.ndarray, block: int) -> PoolMoments:
+    mean, n = draws.mean(axis=(0, 1)), draws.shape[0] * draws.shape[1]
+    squares = np.square(draws - mean)
+    second, fourth = squares.mean(axis=(0, 1)), np.einsum("cdq,cdq->q", squares, squares) / n
+    return PoolMoments(mean, np.sqrt(second * n / (n - 1)), fourth / second**2, pool_variances(draws, block))
+
+
+def pool_moments(target: Target, points: Points, block: int) -> PoolMoments:
+    return PoolMoments._make(examined(target, partial(_pool_moments, block=block), points, reported=True))
 
 
 def name_hyperparameters(target: Target, hyper: np.ndarray) -> dict[str, np.ndarray]:

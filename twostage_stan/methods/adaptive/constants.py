@@ -43,7 +43,7 @@ LEAST_STEPS = 4  # pools per chain, so that each half of a chain has two
 LEARNING_DRAWS = 2048  # that a proposal is fitted to
 RIDGE_DRAWS = 32  # of each chain, that ridges are fitted to
 # Draws kept for each effective one wanted: this over the map's number of parameters, within limits. Sweeps
-# that are thinned away are partly wasted, but a large map has no memory for them.
+# that are thinned away are partly wasted, but a large map or a high ESS would fill the disk with them.
 KEPT_VALUES, KEPT_DRAWS, LEAST_KEPT = 25_000, (5, 20), 512
 MOST_KEPT = 2.1  # times those, before a longer run is thinned
 

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from twostage_stan.diagnostics.estimates import name_hyperparameters, with_r_hat
+from twostage_stan.diagnostics.estimates import name_hyperparameters, pool_moments, with_r_hat
 from twostage_stan.diagnostics.estimators import pareto_k, variance_across_pools
 from twostage_stan.diagnostics.outcome import Outcome
 from twostage_stan.diagnostics.verdict import drift, judge
 from twostage_stan.kernels.joint.condensing import condense
+from twostage_stan.kernels.pools.revisits import Revisit
 from twostage_stan.kernels.ridges import Ridges, find_ridges
 from twostage_stan.methods.adaptive import constants as tune
 from twostage_stan.methods.adaptive.decision import Standing, before_looking, decide
@@ -30,7 +31,6 @@ from twostage_stan.methods.settings import Settings, out_of_work
 from twostage_stan.model.families import FAMILIES
 from twostage_stan.runs.checkpoints import Arrays, named
 from twostage_stan.streams import Stream
-from twostage_stan.wording import counted
 
 _LOG = logging.getLogger(__name__)
 
@@ -47,8 +47,10 @@ def hands_over(problem: Problem) -> bool:
     """By a short trial: whether `run_adaptive` is likely to turn to gradient steps."""
     rounds = _Rounds(problem, Settings(ess=tune.TRIAL_ESS), approximate(problem))
     plan = rounds.warm_up()
-    seen = rounds.run_plan(plan, "a trial")
-    short = measure_shortfall(problem, seen, seen, plan.pools.draws, tune.USUAL_ESS)
+    seen, block = rounds.run_plan(plan, "a trial"), plan.pools.draws
+    short = measure_shortfall(
+        problem, seen, seen, block, tune.USUAL_ESS, pool_moments(problem, seen.points, block)
+    )
     return short.sliding and _suits_gradient_steps(problem)
 
 
@@ -119,7 +121,8 @@ class _Rounds:
         while True:
             last, block = self.run_plan(plan, label), plan.pools.draws
             kept = last if kept is None else join([kept, last])
-            unmended = measure_shortfall(self.problem, kept, last, block, wanted)
+            moments = pool_moments(self.problem, kept.points, block)
+            unmended = measure_shortfall(self.problem, kept, last, block, wanted, moments)
             self.history[-1] |= unmended.summary()
             _LOG.debug("%s, %.1f times short", self.history[-1], unmended.ratio)
             if unmended.sliding and _suits_gradient_steps(self.problem):
@@ -154,14 +157,17 @@ class _Rounds:
         problem, wanted, block = self.problem, self.settings.ess, plan.pools.draws
         if short.but_for_strays(problem, wanted) > 1:
             return kept, short, None
-        tails, outcome = sd_shortfall(problem, kept.points, short.sites, wanted), None
+        tails, outcome = sd_shortfall(short.moments.kurtosis, short.sites.ess, wanted), None
         tails *= tails > max(tune.HEAVY_TAILS, np.quantile(tails, 1 - tune.STRAY_SHARE))
         for attempt in range(tune.REVISITS + 1):
-            if attempt == tune.REVISITS or (better := self._mend(kept, short, tails, plan, attempt)) is None:
-                if outcome is not None or short.ratio > 1:
-                    break
-            else:
-                kept, short, outcome = better, measure_shortfall(problem, better, last, block, wanted), None
+            if attempt < tune.REVISITS and (revisit := self._revisit(kept, short, tails, plan, attempt)):
+                kept, sites = mended(problem, kept, revisit, block, (plan.number, attempt)), revisit.sites
+                moments = short.moments.with_sites(
+                    sites, pool_moments(problem, kept.points[:, :, sites], block)
+                )
+                short, outcome = measure_shortfall(problem, kept, last, block, wanted, moments), None
+            elif outcome is not None or short.ratio > 1:
+                break
             tails[:] = 0
             if short.ratio <= 1:
                 outcome = self._judge(kept, short, block)
@@ -171,16 +177,14 @@ class _Rounds:
                     break
         return kept, short, outcome
 
-    def _mend(
+    def _revisit(
         self, kept: Round, short: Shortfall, tails: np.ndarray, plan: Plan, attempt: int
-    ) -> Round | None:
-        """None if there is nothing to mend, or another round would be cheaper."""
+    ) -> Revisit | None:
+        """The one to make next, if any site needs it and another round would not be cheaper."""
         problem, wanted, block = self.problem, self.settings.ess, plan.pools.draws
         lagging = short.site_ess < tune.STRAY_MARGIN * wanted * (short.ratio > 1)
-        sites, (chains, length) = (
-            np.flatnonzero((lagging | (tails > 0)) & problem.pooled),
-            kept.points.shape[:2],
-        )
+        sites = np.flatnonzero((lagging | (tails > 0)) & problem.pooled)
+        chains, length = kept.points.shape[:2]
         if not len(sites) or short.but_for_strays(problem, wanted) > 1:
             return None
         revisit = self.tuner.revisit(kept, sites, short.site_ess[sites], attempt)
@@ -190,8 +194,7 @@ class _Rounds:
         self.spent += seconds
         self.history[-1]["sites_revisited"] = [*self.history[-1].get("sites_revisited", []), len(sites)]
         _LOG.debug("revisiting %d sites, lowest ESS %.0f", len(sites), short.site_ess.min())
-        with problem.progress.task(f"Revisiting {counted(len(sites), 'site')}", chains * length) as advance:
-            return mended(problem, kept, revisit, block, plan.number * tune.REVISITS + attempt, advance)
+        return revisit
 
     def _retune(self, kept: Round, last: Round, short: Shortfall) -> bool:
         """Returns whether ridge moves have just been switched on."""

@@ -1,5 +1,7 @@
 """The last stretch, spent on the few sites that lag: kernels/pools/revisits.py over all the kept draws."""
 
+import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +11,9 @@ from twostage_stan.kernels.pools.revisits import Revisit
 from twostage_stan.kernels.target import Target
 from twostage_stan.methods.adaptive.rounds import Round
 from twostage_stan.methods.problem import Problem
-from twostage_stan.progress import Advance
 from twostage_stan.runs.checkpoints import Arrays, named
 from twostage_stan.streams import Stream, generator
+from twostage_stan.wording import counted
 
 
 class _Task(NamedTuple):
@@ -32,30 +34,27 @@ def _revisit(target: Target, task: _Task) -> tuple[np.ndarray, np.ndarray]:
     return values, values.sum(axis=0, dtype=np.float64) - before
 
 
-def mended(
-    problem: Problem, kept: Round, revisit: Revisit, block: int, number: int, advance: Advance
-) -> Round:
-    """Each `block` of draws gets its own pool, so that the pools' error shows. `advance` counts draws."""
-    spans = list(kept.points.spans())
-
-    def compute() -> Arrays:
-        tasks = (
-            _Task(revisit, Draws([[part]]), kept.hyper[chain, span], block, problem.seed, (number, k))
-            for k, (chain, span, part) in enumerate(spans)
-        )
-        results = []
+def _revisit_all(problem: Problem, kept: Round, revisit: Revisit, block: int, key: tuple[int, ...]) -> Arrays:
+    """What `_revisit` gives, chain after chain."""
+    tasks = (
+        _Task(revisit, Draws([[part]]), kept.hyper[chain, span], block, problem.seed, (*key, k))
+        for k, (chain, span, part) in enumerate(kept.points.spans())
+    )
+    label, results = f"Revisiting {counted(len(revisit.sites), 'site')}", []
+    with problem.progress.task(label, math.prod(kept.points.shape[:2])) as advance:
         for result in problem.on_workers(_revisit, tasks):
             results.append(result)
             advance(result[1].shape[1])
-        values, gains = (np.concatenate(parts, axis=-1) for parts in zip(*results, strict=True))
-        return {"values": values, "gains": gains}
+    values, gains = (np.concatenate(parts, axis=-1) for parts in zip(*results, strict=True))
+    return {"values": values, "gains": gains}
 
-    saved, length = (
-        problem.checkpoints.remember(named(f"revisit-{number}", revisit), compute),
-        kept.points.shape[1],
-    )
+
+def mended(problem: Problem, kept: Round, revisit: Revisit, block: int, key: tuple[int, ...]) -> Round:
+    """Each `block` of draws gets its own pool, so that the pools' error shows."""
+    compute, length = partial(_revisit_all, problem, kept, revisit, block, key), kept.points.shape[1]
+    saved = problem.checkpoints.remember(named("revisit", key, revisit), compute)
     chains: list[list[Part]] = [[] for _ in kept.points.chains]
-    for chain, span, part in spans:
+    for chain, span, part in kept.points.spans():
         own = slice(chain * length + span.start, chain * length + span.stop)
         chains[chain].append(
             part.patched(Patch(revisit.sites, saved["values"][..., own]), saved["gains"][:, own])

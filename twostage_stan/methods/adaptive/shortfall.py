@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from twostage_stan.diagnostics.chunks import examined
 from twostage_stan.diagnostics.estimates import (
     Estimates,
+    PoolMoments,
     estimate,
-    estimate_across_pools,
     name_hyperparameters,
     stacked,
     with_averages,
@@ -18,7 +17,6 @@ from twostage_stan.diagnostics.estimates import (
 from twostage_stan.diagnostics.estimators import pool_share, variance_across_pools
 from twostage_stan.diagnostics.outcome import Finding
 from twostage_stan.diagnostics.verdict import OVERALL_SHARE, site_ess
-from twostage_stan.draws import Points
 from twostage_stan.methods.adaptive.constants import MARGIN, STRAY_SHARE
 from twostage_stan.methods.adaptive.rounds import Round
 from twostage_stan.methods.problem import Problem
@@ -28,6 +26,7 @@ _SLIDING_AVERAGE, _SLIDING_SITE = 1.5, 9  # effective draws from each pool; a ty
 
 
 class Shortfall(NamedTuple):
+    moments: PoolMoments
     sites: Estimates  # without R-hat
     site_ess: np.ndarray  # (site,) of each site's worst parameter
     ratio: float  # how many times too small the sample is
@@ -56,9 +55,10 @@ class Shortfall(NamedTuple):
         }
 
 
-def measure_shortfall(problem: Problem, kept: Round, last: Round, block: int, wanted: int) -> Shortfall:
-    variance = partial(variance_across_pools, block=block)
-    sites = estimate_across_pools(problem, kept.points, block)
+def measure_shortfall(
+    problem: Problem, kept: Round, last: Round, block: int, wanted: int, moments: PoolMoments
+) -> Shortfall:
+    variance, sites = partial(variance_across_pools, block=block), moments.estimates(problem)
     overall_draws = stacked(
         with_averages(problem, kept.points, name_hyperparameters(problem, kept.hyper)), kept.points
     )
@@ -79,6 +79,7 @@ def measure_shortfall(problem: Problem, kept: Round, last: Round, block: int, wa
     sliding = overall[-problem.n_fields :].min() < _SLIDING_AVERAGE * pools
     sliding &= np.median(ess) < _SLIDING_SITE * pools and np.quantile(ess, STRAY_SHARE) < wanted / 2
     return Shortfall(
+        moments,
         sites,
         ess,
         wanted / max(scores.min(), 1),
@@ -88,15 +89,9 @@ def measure_shortfall(problem: Problem, kept: Round, last: Round, block: int, wa
     )
 
 
-def _kurtosis(draws: np.ndarray) -> list[np.ndarray]:
-    squares = np.square(draws - draws.mean(axis=(0, 1)))
-    return [np.square(squares).mean(axis=(0, 1)) / squares.mean(axis=(0, 1)) ** 2]
-
-
-def sd_shortfall(problem: Problem, points: Points, sites: Estimates, wanted: int) -> np.ndarray:
+def sd_shortfall(kurtosis: np.ndarray, ess: np.ndarray, wanted: int) -> np.ndarray:
     """How many times too small each site's sample is for its sds to be within 1 / sqrt(wanted) of themselves.
 
     An sd's relative error is sqrt((kurtosis - 1) / (4 ESS)), so only heavy tails ask for more than means do.
     """
-    (kurtosis,) = examined(problem, _kurtosis, points, reported=True)
-    return np.fmax.reduce((kurtosis - 1) / (4 * sites.ess + 1e-9), axis=1, initial=0) * wanted
+    return np.fmax.reduce((kurtosis - 1) / (4 * ess + 1e-9), axis=1, initial=0) * wanted

@@ -14,6 +14,7 @@ from twostage_stan.errors import TwoStageError
 from twostage_stan.kernels.cloud import Cloud
 from twostage_stan.kernels.sweeps.gaussian import sweep_gaussian
 from twostage_stan.kernels.sweeps.prior import State, dispersed_places, initial_state
+from twostage_stan.kernels.target import Target
 from twostage_stan.methods.adaptive.constants import DISPERSION
 from twostage_stan.methods.problem import Problem
 from twostage_stan.model.families import FAMILIES
@@ -22,6 +23,7 @@ from twostage_stan.streams import Stream
 
 _MAX_ITERATIONS = 60
 _SWEEPS = 120
+_LEAST_TASK_SECONDS = 0.02
 _SETTLED = 0.5  # root mean square step, in posterior sds, at which a site keeps its quadratic
 _LARGEST_STEP = 1.0  # in `gamma` and the extras, where a quadratic holds only nearby
 
@@ -84,6 +86,20 @@ def _joint(problem: Problem, state: State, fits: _Quadratics, rng: np.random.Gen
     return {"mean": mean, "covariance": _positive(covariance), "conditional": conditional}
 
 
+def _weigh(target: Target, task: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    (sites, points), counts = task, np.zeros(target.n_sites, np.int64)
+    counts[sites] = points.shape[1]
+    return target.log_factor(np.concatenate(points), counts).reshape(points.shape[:2])
+
+
+def _log_factors(problem: Problem, sites: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """At (site, point, parameter) `points` of those `sites`, shared out among the workers."""
+    seconds = 1e-9 * points.shape[1] * np.sum(FAMILIES[problem.model.family].cost(problem.n_rows[sites]))
+    parts = int(np.clip(seconds / _LEAST_TASK_SECONDS, 1, min(problem.executor.workers, len(sites))))
+    tasks = zip(np.array_split(sites, parts), np.array_split(points, parts), strict=True)
+    return np.concatenate(list(problem.on_workers(_weigh, tasks)))
+
+
 def approximate(problem: Problem, guess: tuple[np.ndarray, np.ndarray] | None = None) -> Arrays:
     """Each site's `mean`, `covariance` and its fields' `conditional` precision, and the `hyper`parameters.
 
@@ -108,9 +124,7 @@ def approximate(problem: Problem, guess: tuple[np.ndarray, np.ndarray] | None = 
             sites = np.flatnonzero(due)
             frame = root[sites] * radius[sites, None, None]
             points = (centre[sites, None] + cloud.points @ frame.mT).astype(np.float32)
-            values = problem.log_factor(points.reshape(-1, n), due * len(cloud.points)).reshape(
-                len(sites), -1
-            )
+            values = _log_factors(problem, sites, points)
             finite = np.isfinite(values).all(axis=1)
             gradient, curvature, misfit = cloud.fit(np.where(finite[:, None], values, 0))
 

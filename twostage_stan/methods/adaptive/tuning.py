@@ -61,7 +61,8 @@ class Tuner:
         self.ridges: Ridges | None = None
         cheapest = tune.LEAST_STEP_SECONDS / (settings.chains * self.costs.candidate.sum())
         self._least = np.clip(cheapest, tune.LEAST_SIZE, tune.MOST_LEAST_SIZE)
-        each = float(np.clip(tune.KEPT_VALUES / start["mean"].size, *tune.KEPT_DRAWS))
+        values = start["mean"].size * max(1, settings.ess / tune.USUAL_ESS)
+        each = float(np.clip(tune.KEPT_VALUES / values, *tune.KEPT_DRAWS))
         self.kept_draws = max(tune.LEAST_KEPT, settings.ess * each)
         self.most_draws = self.kept_draws * tune.MOST_KEPT
         self._ceiling = tune.FIRST_CEILING

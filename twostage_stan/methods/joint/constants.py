@@ -50,7 +50,7 @@ RIDGE_BUDGET = 2  # times the usual
 # Pools, for the sites whose ESS is below what is wanted and below this share of the typical variable's
 LAGGING = 0.5
 FIRST_POOL, MOST_POOL, POOL_WIDENING = 64, 1024, 1.15
-POOL_SHARE = 0.6  # of a flight's cost
+POOL_SHARE = 0.35  # of a flight's cost
 
 # When to go on
 FIRST_DRAWS, LEAST_DRAWS = 2.2, 50  # for each effective one wanted; and in a chain

@@ -165,7 +165,7 @@ class _Run:
         earlier: list[Arrays] = []
         while True:
             last = self._sample(draws, thin, label)
-            last_diverged = last["diverging"].mean() > MAX_DIVERGENT_SHARE
+            last_diverged = last["diverging"].sum() > max(MAX_DIVERGENT_SHARE * last["diverging"].size, 1)
             carried, kept = last.pop("carried").sum(axis=(0, 1)), joined([*earlier, last])
             outcome, length = self._judge(kept), kept["hyper"].shape[1]
             lowest, kinds = outcome.lowest_ess, {finding.kind for finding in outcome.findings}
@@ -176,7 +176,9 @@ class _Run:
             overall = outcome.overall.ess.min(initial=np.inf) / OVERALL_SHARE
             shortfall = max(wanted / max(min(lowest, overall), 1), tune.LEAST_SHORTFALL)
             shortfall = min(shortfall, tune.RIDGE_SHORTFALL) if self.plan.on_ridge else shortfall
-            unsettled = "drift" in kinds or kept["diverging"].mean() > tune.MANY_DIVERGENCES
+            unsettled = "drift" in kinds or kept["diverging"].sum() > max(
+                tune.MANY_DIVERGENCES * kept["diverging"].size, 2
+            )
             action, draws = decide(
                 Standing(length, shortfall, (budget - self.spent) / thin, drifting=unsettled)
             )
