@@ -50,7 +50,6 @@ class _Watched:
 
     executor: Executor
     calls: list[list[float]] = field(default_factory=list)
-    workers: int = WORKERS  # so that work is cut up as it would be for them
 
     def map(self, function: Callable[..., Any], tasks: Iterable[Any], **options: Any) -> Iterator[Any]:
         self.calls.append(seconds := [])

@@ -34,9 +34,13 @@ class Usage(NamedTuple):
 
 
 def combine(parts: list[Usage]) -> Usage:
-    largest = np.concatenate([part.largest for part in parts], axis=1)
+    largest = parts[0].largest
+    for part in parts[1:]:
+        both = np.hstack([largest, part.largest])
+        both.partition(-TAIL, axis=1)
+        largest = both[:, -TAIL:].copy()
     sums = [np.sum(values, axis=0) for values in zip(*(part[:-1] for part in parts), strict=True)]
-    return Usage._make([*sums, np.partition(largest, -TAIL, axis=1)[:, -TAIL:]])
+    return Usage._make([*sums, largest])
 
 
 @compiled

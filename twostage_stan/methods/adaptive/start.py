@@ -23,7 +23,7 @@ from twostage_stan.streams import Stream
 
 _MAX_ITERATIONS = 60
 _SWEEPS = 120
-_LEAST_TASK_SECONDS = 0.02
+_LEAST_TASK_SECONDS, _MOST_TASKS = 0.04, 64
 _SETTLED = 0.5  # root mean square step, in posterior sds, at which a site keeps its quadratic
 _LARGEST_STEP = 1.0  # in `gamma` and the extras, where a quadratic holds only nearby
 
@@ -86,18 +86,29 @@ def _joint(problem: Problem, state: State, fits: _Quadratics, rng: np.random.Gen
     return {"mean": mean, "covariance": _positive(covariance), "conditional": conditional}
 
 
-def _weigh(target: Target, task: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    (sites, points), counts = task, np.zeros(target.n_sites, np.int64)
-    counts[sites] = points.shape[1]
-    return target.log_factor(np.concatenate(points), counts).reshape(points.shape[:2])
+def _survey(target: Target, task: tuple[np.ndarray, np.ndarray, np.ndarray]) -> tuple[np.ndarray, ...]:
+    """Around each site's centre, in its frame: the height, whether all is finite, and the cloud's fit."""
+    (sites, centres, frames), counts = task, np.zeros(target.n_sites, np.int64)
+    cloud = Cloud(centres.shape[1])
+    counts[sites], points = (
+        len(cloud.points),
+        (centres[:, None] + cloud.points @ frames.mT).astype(np.float32),
+    )
+    values = target.log_factor(np.concatenate(points), counts).reshape(len(sites), -1)
+    finite = np.isfinite(values).all(axis=1)
+    return values[:, 0], finite, *cloud.fit(np.where(finite[:, None], values, 0))
 
 
-def _log_factors(problem: Problem, sites: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """At (site, point, parameter) `points` of those `sites`, shared out among the workers."""
-    seconds = 1e-9 * points.shape[1] * np.sum(FAMILIES[problem.model.family].cost(problem.n_rows[sites]))
-    parts = int(np.clip(seconds / _LEAST_TASK_SECONDS, 1, min(problem.executor.workers, len(sites))))
-    tasks = zip(np.array_split(sites, parts), np.array_split(points, parts), strict=True)
-    return np.concatenate(list(problem.on_workers(_weigh, tasks)))
+def _surveys(
+    problem: Problem, sites: np.ndarray, centres: np.ndarray, frames: np.ndarray
+) -> list[np.ndarray]:
+    """`_survey`, shared out among the workers."""
+    seconds = (
+        2e-9 * centres.shape[1] ** 2 * np.sum(FAMILIES[problem.model.family].cost(problem.n_rows[sites]))
+    )
+    parts = int(np.clip(seconds / _LEAST_TASK_SECONDS, 1, min(_MOST_TASKS, len(sites))))
+    tasks = zip(*(np.array_split(values, parts) for values in (sites, centres, frames)), strict=True)
+    return [np.concatenate(values) for values in zip(*problem.on_workers(_survey, tasks), strict=True)]
 
 
 def approximate(problem: Problem, guess: tuple[np.ndarray, np.ndarray] | None = None) -> Arrays:
@@ -111,7 +122,7 @@ def approximate(problem: Problem, guess: tuple[np.ndarray, np.ndarray] | None = 
         guess = centre, sd[:, None] ** 2 * np.eye(sd.shape[1])
     centre, covariance = guess[0].copy(), guess[1]
     n_sites, n = centre.shape
-    cloud, state = Cloud(n), initial_state(problem.prior, centre)
+    state = initial_state(problem.prior, centre)
     root = np.linalg.cholesky(covariance)
     fits = _Quadratics(
         centre.copy(), np.full(n_sites, -np.inf), np.zeros((n_sites, n)), np.linalg.inv(covariance)
@@ -123,23 +134,20 @@ def approximate(problem: Problem, guess: tuple[np.ndarray, np.ndarray] | None = 
         for iteration in range(_MAX_ITERATIONS):
             sites = np.flatnonzero(due)
             frame = root[sites] * radius[sites, None, None]
-            points = (centre[sites, None] + cloud.points @ frame.mT).astype(np.float32)
-            values = _log_factors(problem, sites, points)
-            finite = np.isfinite(values).all(axis=1)
-            gradient, curvature, misfit = cloud.fit(np.where(finite[:, None], values, 0))
+            height, finite, gradient, curvature, misfit = _surveys(problem, sites, centre[sites], frame)
 
             # A step that fell far short of its promise is taken back, and the next is shorter.
             promised = fits.rise(centre)[sites]
             with np.errstate(invalid="ignore"):
-                kept = finite & ~(values[:, 0] - fits.value[sites] < promised - 3 - 0.7 * np.abs(promised))
+                kept = finite & ~(height - fits.value[sites] < promised - 3 - 0.7 * np.abs(promised))
             stride[sites] = np.where(kept, np.minimum(2 * stride[sites], 1), stride[sites] / 4)
             rough = ~finite | (misfit > 1 + 0.05 * np.linalg.norm(gradient, axis=1))
             growth = np.where(rough, 0.4, np.where(misfit < 0.3, 2.0, 1.0))
             radius[sites] = np.clip(radius[sites] * growth, 0.02, 1.0)
             new, back = sites[kept], np.linalg.inv(frame[kept])
-            fits.anchor[new], fits.value[new] = centre[new], values[kept, 0]
+            fits.anchor[new], fits.value[new] = centre[new], height[kept]
             fits.gradient[new] = _times(back.mT, gradient[kept])
-            fits.curvature[new] = back.mT @ _concave(curvature[kept], gradient[kept], values[kept, 0]) @ back
+            fits.curvature[new] = back.mT @ _concave(curvature[kept], gradient[kept], height[kept]) @ back
 
             joint = _joint(problem, state, fits, rng)
             previous, root = root, np.linalg.cholesky(joint["covariance"])
