@@ -31,8 +31,8 @@ def fitted(joint):
 
 
 @cache
-def exact():
-    """Moments of the sites and log variances in y ~ x, and their errors, by importance sampling."""
+def weighted_draws():
+    """Of y ~ x, by importance sampling: the sites (draw, site, parameter), log variances and weights."""
     rng, smooth = np.random.default_rng(1), np.linalg.pinv(LAPLACIAN[:3, :3])
     variances = 0.5 / rng.gamma(6, size=(3, DRAWS, 1))
     levels = [
@@ -52,8 +52,13 @@ def exact():
         residual = np.where(np.isnan(Y[:, t]), rho * residual, np.log(Y[:, t]) - m)
     weights = special.softmax(log_weights)
     assert 1 / (weights @ weights) > 2000
-    sites = np.stack([intercept, slope, rho, shape], axis=2).reshape(DRAWS, -1)
-    both = with_squares(np.hstack([sites, *np.log(variances)]))
+    return np.stack([intercept, slope, rho, shape], axis=2), np.hstack(np.log(variances)), weights
+
+
+def exact():
+    """The moments of those, and their errors."""
+    sites, log_variances, weights = weighted_draws()
+    both = with_squares(np.hstack([sites.reshape(DRAWS, -1), log_variances]))
     return (mean := weights @ both), weights**2 @ (both - mean) ** 2
 
 

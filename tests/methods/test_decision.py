@@ -28,7 +28,7 @@ def test_what_follows_a_round(standing, action, steps):
 
 @pytest.mark.parametrize(
     ("steps", "so_far", "seconds", "expected"),
-    [(30, 20, 50, 5), (30, 20, 0.01, 30), (3, 4, 50, 3), (7, 20, 50, 7)],
+    [(30, 20, 50, 3), (30, 20, 0.01, 30), (2, 4, 50, 2), (4, 20, 50, 4)],
 )
 def test_only_a_long_and_costly_extension_is_cut_up(steps, so_far, seconds, expected):
     assert before_looking(steps, so_far, seconds) == expected

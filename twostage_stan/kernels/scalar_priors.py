@@ -48,3 +48,20 @@ def candidates_log_prior(forms: np.ndarray, points: np.ndarray, counts: np.ndarr
         if not abs(totals[k]) < np.inf:
             totals[k] = -np.inf
     return totals
+
+
+@compiled
+def priors_of_averages(
+    starts: np.ndarray, members: np.ndarray, shares: np.ndarray, forms: np.ndarray, v: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The total and its gradient by v. Each row of `forms` is for the average in a row of a sparse matrix."""
+    gradient, total = np.zeros(len(v)), 0.0
+    for single in range(len(forms)):
+        average = 0.0
+        for entry in range(starts[single], starts[single + 1]):
+            average += shares[entry] * v[members[entry]]
+        density, slope = log_prior_at(forms[single], average)
+        total += density
+        for entry in range(starts[single], starts[single + 1]):
+            gradient[members[entry]] += shares[entry] * slope
+    return total, gradient

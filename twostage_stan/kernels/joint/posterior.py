@@ -15,7 +15,7 @@ from twostage_stan.kernels.joint.condensing import condense
 from twostage_stan.kernels.joint.curvature import Surveyor
 from twostage_stan.kernels.joint.gaussians import SPARSE_FORMS, Gaussian, Weighted, field_gaussian
 from twostage_stan.kernels.joint.vector import Design, Vector
-from twostage_stan.kernels.scalar_priors import log_prior_at, log_priors
+from twostage_stan.kernels.scalar_priors import log_priors, priors_of_averages
 from twostage_stan.kernels.target import UNINFORMED
 from twostage_stan.model.parameters import Form, Parameter, form_of
 from twostage_stan.model.priors.effects import EFFECTS
@@ -139,12 +139,15 @@ class Posterior:
         return forms
 
     @cached_property
-    def _levels(self) -> tuple[sparse.csr_array, np.ndarray]:
+    def levels(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Their priors, as `priors_of_averages` takes them."""
         several = np.diff(self.averages.indptr) > 1
-        return self.averages[several], self.forms[several]
+        averages = self.averages[several]
+        averages.sum_duplicates()
+        return averages.indptr, averages.indices, averages.data, self.forms[several]
 
     def levels_log_prior(self, v: np.ndarray) -> float:
-        return log_priors(self._levels[1], self._levels[0] @ v)[0]
+        return priors_of_averages(*self.levels, v)[0]
 
     @cached_property
     def _entries_by_row(self) -> sparse.csr_array:
@@ -188,7 +191,8 @@ class Posterior:
 
     def _singles(self, v: np.ndarray) -> tuple[float, np.ndarray]:
         """The log density of the priors of single numbers, and its gradient."""
-        return _singles(self.averages.indptr, self.averages.indices, self.averages.data, self.forms, v)
+        averages = self.averages
+        return priors_of_averages(averages.indptr, averages.indices, averages.data, self.forms, v)
 
     def log_density(self, v: np.ndarray, priors: Priors) -> float:
         total = self._singles(v)[0] - v @ self.pull(v, priors) / 2
@@ -217,19 +221,3 @@ def _pull(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, v: np.ndarr
             entry += 1
         result[row] += total
     return result
-
-
-@compiled
-def _singles(
-    starts: np.ndarray, members: np.ndarray, shares: np.ndarray, forms: np.ndarray, v: np.ndarray
-) -> tuple[float, np.ndarray]:
-    gradient, total = np.zeros(len(v)), 0.0
-    for single in range(len(forms)):
-        average = 0.0
-        for entry in range(starts[single], starts[single + 1]):
-            average += shares[entry] * v[members[entry]]
-        density, slope = log_prior_at(forms[single], average)
-        total += density
-        for entry in range(starts[single], starts[single + 1]):
-            gradient[members[entry]] += shares[entry] * slope
-    return total, gradient

@@ -24,6 +24,7 @@ from twostage_stan.kernels.joint.curvature import persistence
 from twostage_stan.kernels.joint.vector import Vector
 
 _MOST_PERSISTENCE = 1 - 1e-9  # of a covariate, since rounding can take rho to 1
+_STEADYING = 1e-9  # of a regression on covariates that may not vary
 
 
 class Bent(NamedTuple):
@@ -59,13 +60,24 @@ def site_gammas(vector: Vector) -> sparse.csr_array:
 
 
 def _lagging(panel: Panel, terms: tuple[str, ...]) -> np.ndarray:
-    """The regression of last period's covariates on this period's."""
-    x, pairs = (
-        panel.x[..., list(map(panel.terms.index, terms))],
-        panel.observed[:, 1:] & panel.observed[:, :-1],
+    """The regression of last period's covariates on this period's, at each site and then for the means.
+
+    The slopes are those within sites. What differs only between them is left to the intercept.
+    """
+    pairs = (panel.observed[:, 1:] & panel.observed[:, :-1])[..., None]
+    x = panel.x[..., list(map(panel.terms.index, terms))].astype(float)
+    both, n = np.where(pairs, np.dstack([x[:, 1:], x[:, :-1]]), 0), len(terms)
+    overall = both.sum(axis=(0, 1)) / max(pairs.sum(), 1)
+    averages = np.where(pairs.any(axis=1), both.sum(axis=1) / np.maximum(pairs.sum(axis=1), 1), overall)
+    now, before = np.hsplit((both - averages[:, None])[pairs[..., 0]], 2)
+    steadying = _STEADYING * (len(now) * np.square(both).mean() + 1e-100) * np.eye(n)
+    within, averages = (
+        np.linalg.solve(now.T @ now + steadying, now.T @ before),
+        np.vstack([averages, overall]),
     )
-    now, before = x[:, 1:][pairs].astype(float), x[:, :-1][pairs].astype(float)
-    return np.linalg.lstsq(now.T @ now, now.T @ before, rcond=1e-9)[0]
+    result = np.tile(within, (len(averages), 1, 1))
+    result[:, terms.index("Intercept")] = averages[:, n:] - averages[:, :n] @ within
+    return result
 
 
 class Products:
@@ -110,7 +122,7 @@ class Products:
         self._centre = np.append(centre, self.average @ centre)
         self._beta, self._gamma = (self._beta_of @ self._centre).reshape(-1, n), gammas @ centre
         self._rho, self._slope = persistence(self._link, self._gamma)
-        self._lagging = np.tile(_lagging(panel, model.field_terms), (n_sites + 1, 1, 1))
+        self._lagging = _lagging(panel, model.field_terms)
         self._lagging[-1] *= np.outer(means >= 0, means >= 0)
         radius = np.abs(np.linalg.eigvals(self._lagging[-2:])).max()
         self._lagging *= _MOST_PERSISTENCE / max(radius, 1)

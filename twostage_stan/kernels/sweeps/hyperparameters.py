@@ -25,7 +25,7 @@ _VARIANCE_TRIES = 8
 
 
 @inner
-def _variance_log_density(prior: Prior, f: int, variance: float, squares: float) -> float:
+def variance_log_density(prior: Prior, f: int, variance: float, squares: float) -> float:
     """The field's prior times the variance's, as a density of log variance."""
     field = prior.settings[f]
     total = -field.rank / 2 * math.log(variance) - squares / (2 * variance)
@@ -73,7 +73,7 @@ def _update_variance(prior: Prior, state: State, f: int, squares: float, rng: np
     for _ in range(_VARIANCE_TRIES):
         old = state.hyper[f, VARIANCE]
         new = old * math.exp(rng.standard_normal() * 3.4 / math.sqrt(field.rank + 1))
-        log_ratio = _variance_log_density(prior, f, new, squares) - _variance_log_density(
+        log_ratio = variance_log_density(prior, f, new, squares) - variance_log_density(
             prior, f, old, squares
         )
         if accepts(log_ratio, rng.random()):
@@ -98,8 +98,8 @@ def _update_dependence(
     new_squares = contrast(prior, cache, f, state.hyper[f, MEAN])
     variance = state.hyper[f, VARIANCE]
     new_variance = variance * (field.variance_b + new_squares / 2) / (field.variance_b + squares / 2)
-    log_ratio = weight + _variance_log_density(prior, f, new_variance, new_squares)
-    log_ratio -= cache.node_weight[f] + _variance_log_density(prior, f, variance, squares)
+    log_ratio = weight + variance_log_density(prior, f, new_variance, new_squares)
+    log_ratio -= cache.node_weight[f] + variance_log_density(prior, f, variance, squares)
     if accepts(log_ratio, rng.random()):
         state.hyper[f, DEPENDENCE], state.hyper[f, VARIANCE] = new, new_variance
         cache.node_weight[f] = weight
@@ -140,8 +140,8 @@ def _leap(prior: Prior, state: State, cache: Cache, f: int, rng: np.random.Gener
     least, new_least = squares - product**2 / length, new_squares - new_product**2 / new_length
     new_variance = variance * (field.variance_b + new_least / 2) / (field.variance_b + least / 2)
     gain, centre, sd = _without_mean(prior, f, mean, new_variance, new_length, new_product)
-    log_ratio = weight + gain + _variance_log_density(prior, f, new_variance, new_squares)
-    log_ratio -= cache.node_weight[f] + _variance_log_density(prior, f, variance, squares)
+    log_ratio = weight + gain + variance_log_density(prior, f, new_variance, new_squares)
+    log_ratio -= cache.node_weight[f] + variance_log_density(prior, f, variance, squares)
     if accepts(log_ratio - _without_mean(prior, f, mean, variance, length, product)[0], rng.random()):
         state.hyper[f, DEPENDENCE], state.hyper[f, VARIANCE] = new, new_variance
         state.hyper[f, MEAN], cache.node_weight[f] = centre + sd * rng.standard_normal(), weight

@@ -3,6 +3,7 @@
 # Warm-up: pools per chain, draws from each, and the widening of the proposals learned from them, because
 # early draws spread too little.
 WARM_UP = ((2, 32, 1.25), (2, 48, 1.2), (2, 64, 1.1))
+WARM_UP_SWEEPS = 2048  # at most, of a pool: no estimate needs to be precise yet
 FIRST_WIDENING = 1.25  # of the Gaussian start, which misses skewness
 DISPERSION = 1.4  # sds of a chain's start: once for each site, and once more for all its sites together
 
@@ -57,6 +58,13 @@ REVISIT_GROWTH, FIRST_REVISITS = (
 )  # times a site's own pool, within these; again at each attempt
 REVISIT_WIDENING, REVISITS = 1.2, 3
 
+# Scaling moves. A variance is as many times slower than its field as its log's variance exceeds that given
+# the field.
+SLOW_VARIANCE = 20.0
+SCALING_SHARE = 0.3  # at most, of the cost of drawing pools
+SCALING_STEP = 0.9  # sds of the log variance
+SCALING_SWEEPS = 0.4  # times the usual, since sweeps then have less to do
+
 # Gradient steps take over from pools that slide, if the prior has no more entries than these
 SPARSE_PRIOR, MOST_JOINT_ENTRIES = 12, 40_000  # for each site, and in all
 TRIAL_ESS = 100  # of the run by which `check` finds that out
@@ -66,11 +74,12 @@ LEAST_BUDGET, BUDGET_ROUNDS = 600.0, 15  # core seconds by the cost model, or ti
 FAR_SHORT = 10.0  # a sample this many times too small is dropped, not extended
 MARGIN = 1.3  # on the length that should just suffice, since an ESS is noisy
 EXTENSIONS = (0.25, 1.5)  # the least and most that a round adds, as shares of the draws so far
-LOOK_AFTER_SHARE, LOOK_AFTER_SECONDS = 0.25, 3.0  # a longer one is cut up, in case a part suffices
+LOOK_AFTER_SHARE, LOOK_AFTER_SECONDS = 0.15, 3.0  # a longer one is cut up, in case a part suffices
 RESTART_GROWTH, RIDGE_GROWTH = 1.5, 4.0  # of a fresh start; pools on ridges are smaller, and so more
 SECONDS_BETWEEN_CHECKPOINTS = 2.5  # of a chain
 
 # The cost model, in nanoseconds
 STEP_COST = 4e5  # of a chain's step, whatever its size
+SCALING_COSTS = 1e7, 2500.0, 1.3  # of a move's solves: fixed, and times sites to this power
 REBUILD_COST = 8.0  # of an entry of U, at each draw that is revisited
 VISIT_COST, ENTRY_COST, SCAN_COST = 120.0, 1.0, 0.15  # for a site, an entry of U, and a candidate's field

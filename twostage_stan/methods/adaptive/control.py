@@ -75,7 +75,7 @@ class _Rounds:
         ) as advance:
             self.states, result = run_round(self.problem, plan, self.states, advance)
         self.spent += plan.steps * plan.seconds
-        pools = plan.pools
+        pools, fields = plan.pools, self.problem.model.fields
         self.history.append(
             {
                 "pools_per_chain": plan.steps,
@@ -83,6 +83,7 @@ class _Rounds:
                 "largest_pool": int(pools.sizes.max()),
                 "sweeps_per_pool": pools.draws * pools.thin,
                 "joint_modes": 0 if pools.ridges is None else len(pools.ridges.noise),
+                "scaled_fields": [fields[kernel.field].name for kernel in plan.scalings],
                 "kept": False,
             }
         )
@@ -104,7 +105,8 @@ class _Rounds:
     def warm_up(self) -> Plan:
         """Returns the first plan whose draws may be kept."""
         for number, (steps, draws, widen) in enumerate(tune.WARM_UP):
-            last = self.run_plan(replace(self.tuner.plan(number, steps, draws), archived=False), "warming up")
+            plan = self.tuner.plan(number, steps, draws, tune.WARM_UP_SWEEPS)
+            last = self.run_plan(replace(plan, archived=False), "warming up")
             self.tuner.learn_from(last, last, self._rng(), widen)
         return self.tuner.opening(len(self.history))
 

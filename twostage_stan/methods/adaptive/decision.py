@@ -34,4 +34,4 @@ def decide(run: Standing) -> Decision:
 def before_looking(steps: int, so_far: int, seconds: float) -> int:
     """How many of an extension's steps, each of so many `seconds`, to take before asking if they suffice."""
     most = max(tune.LOOK_AFTER_SHARE * so_far, tune.LOOK_AFTER_SECONDS / seconds, 2)
-    return math.ceil(steps / max(int(steps / most), 1))
+    return math.ceil(steps / max(round(steps / most), 1))

@@ -15,6 +15,7 @@ from twostage_stan.kernels.pools.archive import MOST_BYTES, Archive, merge
 from twostage_stan.kernels.pools.step import PoolKernel
 from twostage_stan.kernels.pools.usage import Usage, combine
 from twostage_stan.kernels.ridges import RidgeKernel
+from twostage_stan.kernels.scaling import ScalingKernel
 from twostage_stan.kernels.sweeps.prior import State
 from twostage_stan.kernels.target import Target
 from twostage_stan.methods.adaptive.constants import SECONDS_BETWEEN_CHECKPOINTS
@@ -33,13 +34,14 @@ class Plan:
     pools: PoolKernel
     steps: int  # pools per chain
     seconds: float  # the cost model's core time for one step of all chains
+    scalings: tuple[ScalingKernel, ...] = ()
     archived: bool = True  # whether its pools may be worth saving
 
     @property
     def kernels(self) -> list[Kernel]:
         """The last one's sweeps give the draws."""
         ridges = self.pools.ridges
-        return [self.pools] if ridges is None else [RidgeKernel(ridges), self.pools]
+        return [*self.scalings, *([] if ridges is None else [RidgeKernel(ridges)]), self.pools]
 
 
 @dataclass

@@ -192,3 +192,12 @@ def disperse(problem: Problem, start: Arrays, n_chains: int) -> list[State]:
         initial_state(problem.prior, mine, place)
         for mine, place in zip(points.astype(np.float32), places, strict=True)
     ]
+
+
+def quadratics(problem: Problem, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The curvature and the linear term of each site's factor, across a posterior with these moments."""
+    frame = np.linalg.cholesky(covariance)
+    height, _, gradient, curvature, _ = _surveys(problem, np.arange(len(mean)), mean, frame)
+    back = np.linalg.inv(frame)
+    curvature = back.mT @ _concave(curvature, gradient, height) @ back
+    return curvature, _times(back.mT, gradient) + _times(curvature, mean)

@@ -11,10 +11,12 @@ from twostage_stan.kernels.pools.proposal import Proposal, from_gaussian, roles_
 from twostage_stan.kernels.pools.revisits import SWEEPS, Revisit
 from twostage_stan.kernels.pools.step import PoolKernel
 from twostage_stan.kernels.ridges import Ridges
+from twostage_stan.kernels.scaling import TRIES, ScalingKernel
 from twostage_stan.methods.adaptive import constants as tune
 from twostage_stan.methods.adaptive.learning import learn_proposals
 from twostage_stan.methods.adaptive.rounds import Plan, Round
 from twostage_stan.methods.adaptive.shortfall import Shortfall
+from twostage_stan.methods.adaptive.variances import scalings_for
 from twostage_stan.methods.problem import Problem
 from twostage_stan.methods.settings import Settings
 from twostage_stan.model.families import FAMILIES
@@ -30,17 +32,22 @@ class Costs:
     sweep: float  # apart from scanning
     scan: float  # one candidate
     rebuild: float  # what a revisit needs of one draw
+    scaling: float  # one such move
 
     @classmethod
     def of(cls, problem: Problem) -> "Costs":
         n_dependences = sum(structure.dependence is not None for structure in problem.structures)
         entries = (1 + n_dependences) * len(problem.prior.rows)
+        candidate = 1e-9 * np.asarray(FAMILIES[problem.model.family].cost(problem.n_rows))
+        fixed, each, power = tune.SCALING_COSTS
+        fixed += (TRIES + 2) * tune.REBUILD_COST * entries * problem.n_fields
         return cls(
-            candidate=1e-9 * np.asarray(FAMILIES[problem.model.family].cost(problem.n_rows)),
+            candidate=candidate,
             step=1e-9 * tune.STEP_COST,
             sweep=1e-9 * (tune.VISIT_COST * problem.n_sites + tune.ENTRY_COST * entries),
             scan=1e-9 * tune.SCAN_COST * (problem.n_fields + 1),
             rebuild=1e-9 * tune.REBUILD_COST * entries,
+            scaling=(TRIES + 1) * candidate.sum() + 1e-9 * (fixed + each * problem.n_sites**power),
         )
 
 
@@ -59,6 +66,7 @@ class Tuner:
             start["mean"], self.covariance, self.roles, tune.FIRST_WIDENING
         )
         self.ridges: Ridges | None = None
+        self.scalings: tuple[ScalingKernel, ...] = ()
         cheapest = tune.LEAST_STEP_SECONDS / (settings.chains * self.costs.candidate.sum())
         self._least = np.clip(cheapest, tune.LEAST_SIZE, tune.MOST_LEAST_SIZE)
         values = start["mean"].size * max(1, settings.ess / tune.USUAL_ESS)
@@ -93,6 +101,9 @@ class Tuner:
         self.proposal, self.covariance = learn_proposals(
             self.problem, seen.points, ess, self.covariance, widths, ridges
         )
+
+        affordable = tune.SCALING_SHARE * (self.costs.candidate @ self.sizes) / self.costs.scaling
+        self.scalings = scalings_for(self.problem, seen, self.covariance, self.scalings, int(affordable))
 
         wanted = tune.CHOICES * self.size_factor * (1 if self.ridges is None else tune.CHOICES_ON_RIDGES)
         growth = (wanted - 1) / np.maximum(last.usage.choices - 1, 1e-9)
@@ -136,17 +147,20 @@ class Tuner:
         drawing = costs.candidate[revisit.sites] @ (revisit.sizes / block + 1)
         return draws * float(drawing + costs.rebuild + SWEEPS * costs.scan * revisit.sizes.sum())
 
-    def plan(self, number: int, steps: int, draws: int) -> Plan:
+    def plan(self, number: int, steps: int, draws: int, most_sweeps: int = tune.MOST_SWEEPS) -> Plan:
         costs, fields = self.costs, self.problem.model.layout.fields
         drawing = costs.candidate @ self.sizes + costs.step
         if self.ridges is not None:
             drawing += 2 * (2 * costs.step + (2 * len(self.ridges.noise) + 1) * costs.candidate.sum())
         sweep = costs.sweep + costs.scan * self.sizes.sum()
-        sweeps = np.clip(self.sweep_share * drawing / sweep, tune.LEAST_SWEEPS, tune.MOST_SWEEPS)
+        share = self.sweep_share * (tune.SCALING_SWEEPS if self.scalings else 1)
+        sweeps = np.clip(share * drawing / sweep, tune.LEAST_SWEEPS, most_sweeps)
+        drawing += costs.scaling * len(self.scalings)
         thin = 2 * int(sweeps / draws / 2) + 1  # odd, or pairs of reflections would undo each other
         overrelaxation = Overrelaxation.along_slowest(self.covariance[:, fields, fields], self.conditional)
         pools = PoolKernel(self.proposal, overrelaxation, self.sizes, draws, thin, self.ridges)
-        return Plan(number, pools, steps, self.settings.chains * (drawing + sweep * draws * thin))
+        seconds = self.settings.chains * (drawing + sweep * draws * thin)
+        return Plan(number, pools, steps, seconds, self.scalings)
 
     def opening(self, number: int, least_steps: int = 0) -> Plan:
         """The first round whose draws may be kept. It has enough pools to estimate their own error."""

@@ -15,6 +15,7 @@ from twostage_stan.kernels.joint.hamiltonian import Flight, HamiltonianKernel
 from twostage_stan.kernels.joint.hyperparameters import CarryingKernel, HoldingKernel
 from twostage_stan.kernels.joint.noise import NoiseKernel
 from twostage_stan.kernels.joint.site_pools import SitePoolKernel
+from twostage_stan.kernels.joint.slides import SlideKernel
 from twostage_stan.methods.joint import constants as tune
 from twostage_stan.parallel.ticker import Ticker
 from twostage_stan.runs.checkpoints import Arrays
@@ -31,6 +32,7 @@ class Plan:
     holding: HoldingKernel | None = None
     carrying: tuple[CarryingKernel, ...] = ()  # one for each block of hyperparameters
     pools: SitePoolKernel | None = None
+    slides: SlideKernel | None = None
     noise: NoiseKernel | None = None
     most_moves: int | None = None  # of the hyperparameters in an iteration, since each costs a factorisation
     on_ridge: bool = False  # whether flights are to follow the ridge of kernels/joint/ridge_flights.py
@@ -46,7 +48,11 @@ class Plan:
         moves = self.moves
         count = min(len(moves), self.most_moves or len(moves))
         chosen = [moves[(iteration * count + k) % len(moves)] for k in range(count)]
-        return [*filter(None, [self.pools, self.noise]), *chosen, *(self.carrying[k] for k in self.repeats)]
+        return [
+            *filter(None, [self.slides, self.pools, self.noise]),
+            *chosen,
+            *(self.carrying[k] for k in self.repeats),
+        ]
 
 
 class Stretch(NamedTuple):
@@ -136,7 +142,7 @@ def warm_up(joint: Joint, stretch: Stretch) -> Arrays:
     seen: dict[str, list[np.ndarray]] = defaultdict(list)
     for iteration in range(n):
         state, flight = _warm_flight(joint, state, flight, n, rng)
-        for kernel in (plan.pools, plan.noise, None if plan.held else plan.holding):
+        for kernel in (plan.slides, plan.pools, plan.noise, None if plan.held else plan.holding):
             if kernel is not None:
                 state, _ = kernel(joint, state, rng)
         for k in () if plan.held else (*range(len(carrying)), *plan.repeats):

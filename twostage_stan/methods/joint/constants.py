@@ -44,7 +44,6 @@ RIDGE_SURVEYS = 12  # draws over which that curvature is averaged
 MOST_REPEATS = 6  # of the moves of the hyperparameters that lag, in an iteration
 RIDGE_CAUTION = 0.85  # on the step, since the ridge narrows in places that warm-up seldom sees
 FIRST_RIDGE_DRAWS = 0.6  # for each effective one wanted: just enough to show which sites need pools
-RIDGE_SHORTFALL = 1.15  # at most, so that a run grows by halves: its ESS is noisy, and pools raise it
 RIDGE_BUDGET = 2  # times the usual
 
 # Pools, for the sites whose ESS is below what is wanted and below this share of the typical variable's

@@ -23,7 +23,7 @@ from twostage_stan.diagnostics.verdict import (
 )
 from twostage_stan.kernels.joint.factoring import Joint
 from twostage_stan.kernels.joint.ridge_flights import may_have_ridge
-from twostage_stan.methods.adaptive.decision import Standing, decide
+from twostage_stan.methods.adaptive.decision import Standing, before_looking, decide
 from twostage_stan.methods.joint import constants as tune
 from twostage_stan.methods.joint.chains import Stretch, sample, warm_up
 from twostage_stan.methods.joint.draws import FLIGHTS, joined, named_blocks, thinned
@@ -175,7 +175,6 @@ class _Run:
 
             overall = outcome.overall.ess.min(initial=np.inf) / OVERALL_SHARE
             shortfall = max(wanted / max(min(lowest, overall), 1), tune.LEAST_SHORTFALL)
-            shortfall = min(shortfall, tune.RIDGE_SHORTFALL) if self.plan.on_ridge else shortfall
             unsettled = "drift" in kinds or kept["diverging"].sum() > max(
                 tune.MANY_DIVERGENCES * kept["diverging"].size, 2
             )
@@ -195,6 +194,8 @@ class _Run:
             if action == "restart":
                 self._warm_up(tune.WINDOWS[-1:] * 2)
                 earlier, length, first_kept = [], 0, len(self.history)
+            if self.plan.on_ridge and action == "extend":  # where an ESS is noisy, and pools raise it
+                draws = before_looking(draws, length, chains * thin * seconds(self.joint, self.plan))
             while length + draws > most_draws:
                 earlier, length, draws, thin = (
                     list(map(thinned, earlier)),
@@ -222,6 +223,8 @@ class _Run:
         plan = retuned(self.joint, self.plan, kept["hyper"], carried, slow)
         if plan.on_ridge:
             plan = with_repeats(self.joint, plan, kept["hyper"])
+        if plan.slides is not None:
+            plan = replace(plan, slides=plan.slides.spanning(self.joint, np.concatenate(kept["sites"])))
         every = [one.ess.ravel() for one in (outcome.sites, *outcome.shared_estimates.values())]
         lagging = ess < min(self.settings.ess, tune.LAGGING * np.nanmedian(np.concatenate(every)))
         self.pool_sizes = grown_pools(self.joint, plan, self.pool_sizes, lagging, ess)

@@ -15,6 +15,7 @@ from twostage_stan.kernels.joint.hyperparameters import CarryingKernel, HoldingK
 from twostage_stan.kernels.joint.noise import NoiseKernel
 from twostage_stan.kernels.joint.ridge_flights import ridge_space
 from twostage_stan.kernels.joint.site_pools import SitePoolKernel
+from twostage_stan.kernels.joint.slides import SlideKernel
 from twostage_stan.kernels.pools.proposal import learn, roles_in
 from twostage_stan.methods.joint import constants as tune
 from twostage_stan.methods.joint.chains import Plan, tuned
@@ -101,6 +102,7 @@ def refitted(joint: Joint, plan: Plan, window: Arrays, settled: bool) -> Plan:
         flight = replace(flight, step=step if flight.gaussian else tune.FIRST_STEP, gaussian=gaussian)
     if plan.on_ridge:
         flight = _ridge_flight(joint, quadratic, window, step, plan.held)
+        plan = replace(plan, slides=SlideKernel.of(joint, np.concatenate(window["draws"])))
     plan = replace(plan, quadratic=quadratic, flight=flight, most_moves=None)
     return _with_moves(joint, plan, centre, covariance, angles)
 
