@@ -82,13 +82,13 @@ class ScalingKernel:
         return ratios, unit, felt.T @ felt + sparse.diags_array(curvature), linear
 
     def __call__(self, target: Target, state: State, rng: np.random.Generator) -> tuple[State, float]:
-        f, (ratios, *normal), accepted = self.field, self._along(target, state), 0
+        f, (ratios, unit, rest, linear), accepted = self.field, self._along(target, state), 0
         height, direction = _log_posterior(target, state, f), rng.choice([-1, 1])
         for _ in range(TRIES):
             moved, old = State(state.points.copy(), state.hyper.copy()), state.hyper[f, VARIANCE]
             moved.hyper[f, VARIANCE] = new = old * math.exp(direction * self.step * rng.uniform(0.75, 1.25))
             before = state.points[:, f] - state.hyper[f, MEAN]
-            after, log_jacobian = carried(*normal, before, old, new)
+            after, log_jacobian = carried(unit, rest, linear, before, old, new)
             moved.points[:] += ratios * (after - before)[:, None]
             found = _log_posterior(target, moved, f)
             if -rng.exponential() < found - height + log_jacobian:

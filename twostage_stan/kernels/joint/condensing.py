@@ -63,7 +63,7 @@ def condense(model: Model, dataset: Dataset) -> Condensed | None:
 
     if model.effects or {field.spatial for field in model.fields} != {"icar"}:
         return None
-    seen: np.ndarray = dataset.panel.observed.any(axis=1)
+    seen = np.asarray(dataset.panel.observed.any(axis=1))
     whole = SPATIAL["icar"].structure(dataset.space, len(seen), None)
     leaving = ~seen & ~whole.alone & np.isin(whole.component, whole.component[seen])
     contrasts = sparse.csc_array(graph.incidence(graph.edges_of(dataset.space), len(seen)), dtype=float)
