@@ -6,7 +6,7 @@ import h5netcdf
 import numpy as np
 import xarray as xr
 
-from twostage_stan.files import atomic
+from twostage_stan.hdf5 import atomic_stream
 from twostage_stan.prediction import output
 from twostage_stan.prediction.options import POINTWISE_DRAWS
 from twostage_stan.prediction.posterior import generator, open_run, run_posterior
@@ -56,14 +56,16 @@ def pointwise(
     series = posterior.series(seen, seen, tuple(_GROUPS))
 
     path.parent.mkdir(parents=True, exist_ok=True)
-    with atomic(path) as scratch:
-        xr.DataTree.from_dict(groups).to_netcdf(scratch, engine="h5netcdf")
-        with h5netcdf.File(scratch, "a") as file:
+    with atomic_stream(path) as stream:
+        xr.DataTree.from_dict(groups).to_netcdf(stream, engine="h5netcdf")
+        stream.check()
+        with h5netcdf.File(stream, "a") as file:
             variables = {
                 quantity: file[group].create_variable(name, (*output.DRAW, "cell"), np.float32)
                 for quantity, group in _GROUPS.items()
             }
             for piece in series.pieces(rng, shown, workers):
+                stream.check()
                 chain, draw = np.divmod(np.arange(piece.draws.start, piece.draws.stop), length)
                 for number in np.unique(chain).tolist():
                     mine = chain == number

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from twostage_stan.draws import Points, pieces
-from twostage_stan.files import atomic
+from twostage_stan.hdf5 import atomic_stream
 from twostage_stan.inputs.dataset import Dataset, Panel
 from twostage_stan.model import Model
 from twostage_stan.model.parameters import Parameter
@@ -143,10 +143,11 @@ def write_posterior(
     posterior = of_sites | _shared_variables(model, panel, shared, labels)
     posterior |= _hyper_variables(model, hyper, labels)
     response = variable_name(panel.response)
-    with atomic(path) as scratch, scratch.open("w+b") as stream, h5netcdf.File(stream, "w") as file:
+    with atomic_stream(path) as stream, h5netcdf.File(stream, "w") as file:
         file.attrs["data"] = "simulated" if dataset.simulated else "supplied"
         group = _write_group(file, "posterior", posterior, labels, of_sites)
         for chain, draws, maps in pieces(points):
+            stream.check()
             for name, (_, values) in _site_variables(model, panel, maps[None], labels).items():
                 group[name][chain, draws] = values[0]
         _write_group(file, "observed_data", {response: (("site", "time"), panel.y)}, labels)
