@@ -30,6 +30,11 @@ from twostage_stan.workflow.running import Destination, run_job
 
 _primed: set[tuple[str, ...]] = set()
 _REHEARSAL_SITES = 6
+# So few sites can have a far harder posterior than the whole map, and a rehearsal need not converge.
+_REHEARSAL_LENGTHS: dict[str, dict[str, Any]] = {
+    "adaptive": {"budget": 0.1},
+    "paper": {"warmup": 50, "draws": 50},
+}
 
 
 @dataclass(frozen=True)
@@ -115,7 +120,7 @@ def tiny_like(job: Job) -> Job:
 def _rehearse(job: Job, sampler: str, scratch: Path) -> None:
     """Fit a tiny panel, so that code is compiled and loaded before the clock starts, as the baselines' is."""
     if sampler in METHODS and sampler not in NUTS:
-        lengths = {"chains": 2, "ess": 10} | ({"warmup": 50, "draws": 50} if sampler == "paper" else {})
+        lengths = {"chains": 2, "ess": 10} | _REHEARSAL_LENGTHS.get(sampler, {})
         _fit(tiny_like(job), Request(sampler, 1, 1, lengths), scratch)
 
 
