@@ -1,4 +1,5 @@
 import os
+import platform
 import signal
 import socket
 import sys
@@ -76,6 +77,28 @@ def test_threads_start_no_process():
 def test_a_script_needs_no_main_guard_and_blas_gets_one_thread(tmp_path):
     script = start_script(tmp_path / "script.py", UNGUARDED, OMP_NUM_THREADS=2, OPENBLAS_NUM_THREADS=2)
     assert finish(script).splitlines() == ["started", "(1, False) (1, True)", "True"]
+
+
+ALLOCATING = """
+import resource
+import numpy
+from twostage_stan.parallel.dask import _Call
+
+def page_faults(repeats):
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(repeats):
+        numpy.ones(100_000)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+print(page_faults(100), _Call(page_faults, 100)())
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
+def test_a_task_reuses_freed_memory_despite_the_environment_of_a_dask_worker(tmp_path):
+    variables = dask.config.get("distributed.nanny.pre-spawn-environ")
+    plain, in_a_task = map(int, finish(start_script(tmp_path / "script.py", ALLOCATING, **variables)).split())
+    assert in_a_task < plain / 10
 
 
 def test_a_dead_worker_is_explained():

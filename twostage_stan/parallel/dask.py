@@ -1,5 +1,8 @@
 """Run tasks on a Dask cluster, whose workers need share no file system with us."""
 
+import ctypes
+import os
+import platform
 import time
 import uuid
 import warnings
@@ -15,6 +18,7 @@ from twostage_stan.errors import InputError, TwoStageError
 from twostage_stan.parallel.window import Result, Task, in_order
 
 _RECOUNT_SECONDS = 2.0
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 
 
 class DaskExecutor:
@@ -110,7 +114,7 @@ class _Call:
     task: Any
 
     def __call__(self, *given: Any) -> Any:
-        _limit_blas()
+        _prepare_worker()
         return self.function(*given, self.task)
 
 
@@ -119,5 +123,11 @@ def _itself(value: Any) -> Any:
 
 
 @cache
-def _limit_blas() -> None:
+def _prepare_worker() -> None:
     threadpool_limits(1)
+    # Dask has glibc return freed memory at once. Every array over 128 kB is then mapped and zeroed afresh,
+    # which can double a chain's time. These are the limits to which glibc rises when left alone.
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") and platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
