@@ -17,9 +17,8 @@ from twostage_stan.model.priors.effects import count_effects
 
 # These were fitted to the panels of docs/performance.md.
 _CANDIDATES = 6000  # of each site at an ESS of 400, with warm-up and the sweeps counted in candidates
-_STEPS = 13  # of an iteration's flight, with the factorisations counted in steps
-_RIDGE_STEPS = 70_000  # of a whole fit along a ridge
-_VARIABLE_COST = 150.0  # nanoseconds in such a step
+_RIDGE_STEPS = 60_000  # of a whole fit along a ridge
+_VARIABLE_COST, _PRODUCT_COST = 150.0, 2.0  # nanoseconds in a step; the second for each covariate's value
 _MANY_ZEROS, _MANY_EMPTY = 0.3, 0.2  # shares of the counts, and of the sites
 
 
@@ -45,11 +44,15 @@ def _longer(settings: Settings) -> float:
 
 
 def _joint_effort(model: Model, panel: Panel, settings: Settings, sliding: bool) -> Effort:
-    values = len(panel.sites) * len(model.labels) + count_effects(model.effects, panel)
-    rows = float(np.sum(FAMILIES[model.family].cost(panel.observed.sum(axis=1))))
-    step = 1e-9 * (tune.FIXED_COST + tune.GRADIENT_COST * rows + _VARIABLE_COST * values)
+    n_rows, effects = panel.observed.sum(axis=1), count_effects(model.effects, panel)
+    n_rows = n_rows[n_rows > 0]  # sites without data cost next to nothing
+    values, moving = (n_sites * len(model.labels) + effects for n_sites in (len(panel.sites), len(n_rows)))
+    gradient = tune.GRADIENT_COST * float(np.sum(FAMILIES[model.family].cost(n_rows)))
+    gradient += _PRODUCT_COST * int(n_rows.sum()) * panel.x.shape[2]
+    step = 1e-9 * (tune.FIXED_COST + gradient + _VARIABLE_COST * moving)
     iterations = 3 * settings.ess + settings.chains * sum(tune.WINDOWS)
-    seconds = 2 + step * (_RIDGE_STEPS * _longer(settings) if sliding else _STEPS * iterations)
+    # A flight's steps grow as the fourth root of the dimension.
+    seconds = 2 + step * (_RIDGE_STEPS * _longer(settings) if sliding else moving**0.25 * iterations)
     # A field for every period and site has a factor with a band as wide as the map, and a border like it.
     band = sum(
         16.0 * panel.y.size * min(len(panel.sites), 10 * len(panel.times))
