@@ -30,7 +30,7 @@ from twostage_stan.workflow.running import Destination, run_job
 
 _primed: set[tuple[str, ...]] = set()
 _REHEARSAL_SITES = 6
-# So few sites can have a far harder posterior than the whole map, and a rehearsal need not converge.
+# So few sites can have a harder posterior than the whole map, and a rehearsal need not converge.
 _REHEARSAL_LENGTHS: dict[str, dict[str, Any]] = {
     "adaptive": {"budget": 0.1},
     "paper": {"warmup": 50, "draws": 50},

@@ -103,6 +103,16 @@ def test_shared_terms_turn_to_the_ridge_when_the_persistence_lags(tmp_path, monk
     assert scores(plain, turned).max() < 4.5
 
 
+def test_an_effect_of_time_keeps_the_chains_off_the_ridge(tmp_path, monkeypatch):
+    monkeypatch.setattr(joint_constants, "SLIDING", 100)
+    monkeypatch.setattr(joint_constants, "FIRST_DRAWS", 0.1)
+    monkeypatch.setattr(joint_constants, "LEAST_DRAWS", 20)
+    run = twostage_stan.fit(CASE.frame(), out=tmp_path, **FIT | {"formula": "y ~ ar1(time)", "ess": 200})
+    sampling = run.info["sampling"]
+    assert sum("lowest_ess" in window for window in sampling["windows"]) > 1  # so it had the choice
+    assert run.trustworthy and not sampling["on_ridge"]
+
+
 def test_check_tries_sparse_counts_and_expects_longer_if_they_slide(monkeypatch, capsys):
     def seconds():
         assert status_of("check", "--case", "count", "--small", "--seed", 1, "--workers", 1) == 0

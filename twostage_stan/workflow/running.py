@@ -143,7 +143,8 @@ def _note_idle_workers(workers: int, settings: Settings, progress: Progress) -> 
     if workers >= 2 * settings.chains:
         progress.note(
             f"Each of the {settings.chains} chains runs on one worker, and the cluster has {workers}. "
-            f"--chains {min(workers, 256)} would use more of them, which pays at a high --ess."
+            f"--chains {min(workers, 256)} would use more of them, but each must warm up, so that "
+            "pays only in a long fit at a high --ess."
         )
 
 

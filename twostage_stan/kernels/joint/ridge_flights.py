@@ -25,12 +25,16 @@ _LEAST_CURVATURE = 1.0  # of the average gamma, which is a variable twice over, 
 
 
 def may_have_ridge(joint: Joint) -> bool:
-    """A latent series is left out: its curvature is too rough to find a ridge by."""
+    """A latent series is left out: its curvature is too rough to find a ridge by.
+
+    So are effects. One of time competes with `rho`, and chains that start on the ridge stay in the mode
+    where `rho` has won, which may be a minor one.
+    """
     model = joint.model
     return (
         model.lag
         and "Intercept" in model.field_terms
-        and not (FAMILIES[model.family].latent or joint.uses_stand_ins)
+        and not (FAMILIES[model.family].latent or model.effects)
     )
 
 
