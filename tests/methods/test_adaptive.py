@@ -90,12 +90,17 @@ def test_empty_sites_drawn_afterwards_agree_with_empty_sites_swept(tmp_path, mon
     assert scores(swept, drawn).max() < 4.5
 
 
-def test_shared_terms_turn_to_the_ridge_when_the_persistence_lags(tmp_path, monkeypatch):
-    words = FIT | {"formula": "y ~ shared(x1)", "shared": "rho", "ess": 200}
-    plain = twostage_stan.fit(CASE.frame(), out=tmp_path / "plain", **words)
+def persistence_always_lags(monkeypatch):
+    """And the first stretch of gradient steps is too short to pass."""
     monkeypatch.setattr(joint_constants, "SLIDING", 100)
     monkeypatch.setattr(joint_constants, "FIRST_DRAWS", 0.1)
     monkeypatch.setattr(joint_constants, "LEAST_DRAWS", 20)
+
+
+def test_shared_terms_turn_to_the_ridge_when_the_persistence_lags(tmp_path, monkeypatch):
+    words = FIT | {"formula": "y ~ shared(x1)", "shared": "rho", "ess": 200}
+    plain = twostage_stan.fit(CASE.frame(), out=tmp_path / "plain", **words)
+    persistence_always_lags(monkeypatch)
     turned = twostage_stan.fit(CASE.frame(), out=tmp_path / "turned", **words)
     assert (
         turned.trustworthy and turned.info["sampling"]["on_ridge"] and not plain.info["sampling"]["on_ridge"]
@@ -104,9 +109,7 @@ def test_shared_terms_turn_to_the_ridge_when_the_persistence_lags(tmp_path, monk
 
 
 def test_an_effect_of_time_keeps_the_chains_off_the_ridge(tmp_path, monkeypatch):
-    monkeypatch.setattr(joint_constants, "SLIDING", 100)
-    monkeypatch.setattr(joint_constants, "FIRST_DRAWS", 0.1)
-    monkeypatch.setattr(joint_constants, "LEAST_DRAWS", 20)
+    persistence_always_lags(monkeypatch)
     run = twostage_stan.fit(CASE.frame(), out=tmp_path, **FIT | {"formula": "y ~ ar1(time)", "ess": 200})
     sampling = run.info["sampling"]
     assert sum("lowest_ess" in window for window in sampling["windows"]) > 1  # so it had the choice

@@ -46,7 +46,8 @@ def _longer(settings: Settings) -> float:
 def _joint_effort(model: Model, panel: Panel, settings: Settings, sliding: bool) -> Effort:
     n_rows, effects = panel.observed.sum(axis=1), count_effects(model.effects, panel)
     n_rows = n_rows[n_rows > 0]  # sites without data cost next to nothing
-    values, moving = (n_sites * len(model.labels) + effects for n_sites in (len(panel.sites), len(n_rows)))
+    values = len(panel.sites) * len(model.labels) + effects
+    moving = len(n_rows) * len(model.labels) + effects
     gradient = tune.GRADIENT_COST * float(np.sum(FAMILIES[model.family].cost(n_rows)))
     gradient += _PRODUCT_COST * int(n_rows.sum()) * panel.x.shape[2]
     step = 1e-9 * (tune.FIXED_COST + gradient + _VARIABLE_COST * moving)
