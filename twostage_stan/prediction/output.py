@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from twostage_stan.errors import InputError
-from twostage_stan.files import atomic
+from twostage_stan.hdf5 import atomic_stream
 from twostage_stan.prediction.posterior import Posterior
 from twostage_stan.prediction.scores import order_statistics
 from twostage_stan.runs.netcdf import effect_variables, variable_name
@@ -139,5 +139,5 @@ def write(table: pd.DataFrame, path: Path) -> None:
 def write_draws(path: Path, draws: xr.Dataset, **groups: xr.Dataset) -> None:
     """As the group "predictions", where ArviZ looks for them."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    with atomic(path) as scratch:
-        xr.DataTree.from_dict({"predictions": draws, **groups}).to_netcdf(scratch, engine="h5netcdf")
+    with atomic_stream(path) as stream:
+        xr.DataTree.from_dict({"predictions": draws, **groups}).to_netcdf(stream, engine="h5netcdf")
